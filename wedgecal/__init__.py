@@ -1,0 +1,1 @@
+"""Calibrate, check and simulate dual-wedge airborne lidar scanners."""

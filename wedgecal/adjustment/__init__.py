@@ -1,0 +1,1 @@
+"""The plane-fitting least-squares adjustment behind `calibrate`."""

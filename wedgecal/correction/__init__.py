@@ -1,0 +1,1 @@
+"""Rewriting point clouds under another calibration: `apply`."""

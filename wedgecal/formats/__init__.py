@@ -1,0 +1,1 @@
+"""Readers and writers. Each turns a bad file into one `InputError`."""

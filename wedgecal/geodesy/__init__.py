@@ -1,0 +1,1 @@
+"""Coordinates, time and trajectories. No I/O."""

@@ -1,0 +1,95 @@
+"""Compiling kernels, caching them, and running them on every core.
+
+Kernels release the GIL and run on a plain thread pool. Unlike numba's `prange`, that compiles fast, is safe inside
+Dask's threads, and splits the work the same way on any number of cores.
+"""
+
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from threading import current_thread
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import is_jitted
+from platformdirs import user_cache_path
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+BLOCK = 32_768
+_THREAD_NAME = "wedgecal-kernel"
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def inline(function: Function) -> Function:
+    """A helper that is compiled into the kernels that call it."""
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """A compiled function that Python calls. It checks nothing, and is cached on disk."""
+    root = _cache_root()
+    if root is None:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    # numba notices edits to the kernel's own file only, so the folder's name covers the files of its helpers.
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(_helper_files(function.__module__))))
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / digest.hexdigest()[:12])
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def thread_count() -> int:
+    """All the cores that this process may use, or NUMBA_NUM_THREADS."""
+    return int(numba.config.NUMBA_NUM_THREADS)
+
+
+def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`function` of each item, in order, computed on every core."""
+    items = list(items)
+    if len(items) < 2 or thread_count() == 1 or current_thread().name.startswith(_THREAD_NAME):
+        return [function(item) for item in items]
+    return list(_pool(os.getpid()).map(function, items))
+
+
+def run_blocks(function: Callable[..., Any], count: int, *arguments: Any, block: int = BLOCK) -> None:
+    """Call `function(start, stop, *arguments)` over `count` items, in blocks, on every core."""
+    map_threads(lambda start: function(start, min(start + block, count), *arguments), range(0, count, block))
+
+
+@cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """One pool for each process: threads do not survive a fork."""
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix=_THREAD_NAME)
+
+
+def _helper_files(module_name: str) -> set[str]:
+    files = {__file__}
+    for value in list(vars(sys.modules[module_name]).values()):
+        if is_jitted(value) and value.py_func.__module__ != module_name:
+            files |= {value.py_func.__code__.co_filename} | _helper_files(value.py_func.__module__)
+    return files
+
+
+@cache
+def _cache_root() -> Path | None:
+    """The first folder that can hold compiled code. The package's own may be read-only, and is never used."""
+    user = os.getuid() if hasattr(os, "getuid") else None
+    chosen = [Path(numba.config.CACHE_DIR) / "wedgecal"] if numba.config.CACHE_DIR else []
+    for folder in [*chosen, user_cache_path("wedgecal"), Path(tempfile.gettempdir()) / f"wedgecal-kernels-{user}"]:
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        if user is None or folder.stat().st_uid == user:  # cached code is run, so it must be the user's own
+            return folder
+    return None

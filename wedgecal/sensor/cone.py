@@ -1,0 +1,53 @@
+"""How the angle between the wedges sets the field of view of a design."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from wedgecal.arrays import Floats
+from wedgecal.errors import InputError
+from wedgecal.sensor.beam import beams_body
+from wedgecal.sensor.calibration import Scanner
+from wedgecal.sensor.optics import ZERO, make_optics
+
+_PHASES_RAD = np.linspace(0, np.pi, 3601)
+
+
+def off_axis_rad(beams: Floats) -> Floats:
+    return np.arctan2(np.hypot(beams[0], beams[1]), beams[2])
+
+
+def half_angles_rad(scanner: Scanner, phases_rad: Floats) -> Floats:
+    """The cone's half-angle at each phase ψ1 − ψ0, without calibration."""
+    return off_axis_rad(beams_body(make_optics(ZERO, scanner), np.stack([0 * phases_rad, phases_rad])))
+
+
+@lru_cache(maxsize=16)
+def _table(scanner: Scanner) -> Floats:
+    table = half_angles_rad(scanner, _PHASES_RAD)
+    if not np.isfinite(table).all():
+        raise InputError(
+            f"Wedges of {scanner.apex:g}° and index {scanner.index:g} reflect the beam totally. "
+            "Give a smaller scanner.apex or scanner.index."
+        )
+    return table
+
+
+def widest_fov_deg(scanner: Scanner) -> float:
+    return float(2 * np.degrees(_table(scanner)[0]))
+
+
+def phases_rad(scanner: Scanner, half_angle_rad: Floats) -> Floats:
+    """The phase, from 0 to π, that gives each half-angle. Beyond the rim it is 0."""
+    return np.interp(half_angle_rad, _table(scanner)[::-1], _PHASES_RAD[::-1])
+
+
+def with_widest_fov(scanner: Scanner, fov_deg: float) -> Scanner:
+    """The same design with the apex that makes `fov_deg` its widest field of view."""
+    low, high = 0.01, 59.0
+    for _ in range(30):  # bisection, because total reflection makes the upper end NaN
+        apex = (low + high) / 2
+        reach_deg = 2 * np.degrees(half_angles_rad(replace(scanner, apex=apex), np.zeros(1))[0])
+        low, high = (apex, high) if reach_deg < fov_deg else (low, apex)
+    return replace(scanner, apex=round(low, 4))

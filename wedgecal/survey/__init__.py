@@ -1,0 +1,1 @@
+"""From files to strips, and from points to the rays that made them."""
