@@ -26,12 +26,13 @@ class MapFrame:
     origin: tuple[float, float]
     z_unit_m: float = 1.0
     geoid: float | GeoidModel = 0.0
+    xy_unit_m: float = 1.0  # used only where there is no CRS
 
     @cached_property
     def metres_per_unit(self) -> Floats:
         """Along x, y and z. For geographic coordinates, this holds at `origin`."""
         if self.crs is None:
-            return np.array([1.0, 1.0, self.z_unit_m])
+            return np.array([self.xy_unit_m, self.xy_unit_m, self.z_unit_m])
         if not self.crs.is_geographic:
             unit_m = self.crs.axis_info[0].unit_conversion_factor
             return np.array([unit_m, unit_m, self.z_unit_m])
@@ -75,7 +76,8 @@ class MapFrame:
 
     @property
     def _transformer(self) -> Transformer:
-        made_up = f"+proj=tmerc +datum=WGS84 +x_0={self.origin[0]} +y_0={self.origin[1]}"
+        x_m, y_m = (value * self.xy_unit_m for value in self.origin)
+        made_up = f"+proj=tmerc +datum=WGS84 +x_0={x_m} +y_0={y_m} +to_meter={self.xy_unit_m}"
         return _to_wgs84(made_up if self.crs is None else self.crs.srs)
 
 
