@@ -16,7 +16,7 @@ from threading import current_thread
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import is_jitted
+from numba.extending import intrinsic, is_jitted
 from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -45,6 +45,24 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = previous
+
+
+@intrinsic
+def _square_root(typing_context: Any, value: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [arguments[0].type]), arguments)
+
+    return numba.float64(numba.float64), generate
+
+
+# numba's own square root is a call into libm, which keeps a loop from running on several pulses at once.
+sqrt = cast(Callable[[float], float], _square_root)
+
+
+@inline
+def span(start: int, stop: int) -> range:
+    """Unsigned indices. Signed ones might count from the end, which also keeps a loop to one pulse at a time."""
+    return range(numba.uint64(start), numba.uint64(stop))
 
 
 def thread_count() -> int:

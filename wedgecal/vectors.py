@@ -9,6 +9,8 @@ from wedgecal.jit import inline
 
 Vec3 = tuple[float, float, float]
 Mat3 = tuple[Vec3, Vec3, Vec3]
+# `tuple(array)`. The compiler runs a loop on several pulses at once only if each row that it writes is its own array.
+Rows = tuple[Floats, ...]
 
 _SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9, -1, -1))
 _COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(9, -1, -1))
@@ -28,10 +30,10 @@ def column(vectors: Floats, i: int) -> Vec3:
 
 
 @inline
-def set_column(vectors: Floats, i: int, a: Vec3) -> None:
-    vectors[0, i] = a[0]
-    vectors[1, i] = a[1]
-    vectors[2, i] = a[2]
+def set_column(vectors: Rows, i: int, a: Vec3) -> None:
+    vectors[0][i] = a[0]
+    vectors[1][i] = a[1]
+    vectors[2][i] = a[2]
 
 
 @inline

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from wedgecal.arrays import Floats
-from wedgecal.jit import inline, kernel, run_blocks
+from wedgecal.jit import inline, kernel, run_blocks, span, sqrt
 from wedgecal.sensor.optics import Optics, Wedge
-from wedgecal.vectors import Vec3, add, blend, cross, dot, scale, set_column, sincos, times, transposed_times
+from wedgecal.vectors import Rows, Vec3, add, blend, cross, dot, scale, set_column, sincos, times, transposed_times
 
 RAD_PER_DEG = math.pi / 180
 
@@ -41,7 +41,7 @@ class Passage(NamedTuple):
 @inline
 def _refract(arriving: Vec3, normal: Vec3, ratio: float) -> Face:
     cos_in = dot(arriving, normal)
-    cos_out = np.sqrt(1.0 - ratio * ratio * (1.0 - cos_in * cos_in))
+    cos_out = sqrt(1.0 - ratio * ratio * (1.0 - cos_in * cos_in))
     bend = cos_out - ratio * cos_in
     return Face(arriving, normal, ratio, bend, -ratio * bend / cos_out, blend(ratio, arriving, bend, normal))
 
@@ -143,8 +143,8 @@ def wedge_gradient(optics: Optics, first: Passage, second: Passage, pull_body: V
 
 
 @kernel
-def _beams(start: int, stop: int, optics: Optics, psi_rad: Floats, out: Floats) -> None:
-    for i in range(max(start, 0), stop):
+def _beams(start: int, stop: int, optics: Optics, psi_rad: Floats, out: Rows) -> None:
+    for i in span(start, stop):
         set_column(out, i, trace(optics, psi_rad[0, i], psi_rad[1, i])[0])
 
 
@@ -161,7 +161,7 @@ def _jacobians(start: int, stop: int, optics: Optics, psi_rad: Floats, out: Floa
 def beams_body(optics: Optics, psi_rad: Floats) -> Floats:
     """Beams, shape (3, n). NaN where the glass reflects the beam totally."""
     out = np.empty((3, psi_rad.shape[1]))
-    run_blocks(_beams, out.shape[1], optics, np.ascontiguousarray(psi_rad, dtype=float), out)
+    run_blocks(_beams, out.shape[1], optics, np.ascontiguousarray(psi_rad, dtype=float), tuple(out))
     return out
 
 

@@ -1,0 +1,59 @@
+"""What a change in the parameters, or their uncertainty, does to the points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wedgecal.adjustment.sample import StripSample
+from wedgecal.arrays import Floats
+from wedgecal.sensor.beam import beam_jacobians
+from wedgecal.sensor.calibration import RANGE_OFFSET
+from wedgecal.sensor.optics import Optics
+from wedgecal.survey.rays import Rays
+
+_POINTS_A_STRIP = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """The mean of JᵀJ over the points, where J takes the 23 parameters to a point's position."""
+
+    gram: Floats
+
+    def shift_m(self, d_values: Floats) -> float:
+        """The 3-D RMS distance that this change moves the points."""
+        return float(np.sqrt(max(d_values @ self.gram @ d_values, 0)))
+
+    def error_m(self, covariance: Floats) -> float:
+        """The 3-D RMS error to expect of the points."""
+        return float(np.sqrt(max(np.sum(self.gram * covariance), 0)))
+
+
+def effect_on(samples: Sequence[StripSample], values: Floats) -> Effect:
+    gram, total = np.zeros((23, 23)), 0
+    for sample in samples:
+        jacobians = point_jacobians(some_rays(sample), sample.geometry.optics(values, sample.scanner))
+        gram += (
+            sample.geometry.strip.count * np.einsum("nai,naj->ij", jacobians, jacobians, optimize=True) / len(jacobians)
+        )
+        total += sample.geometry.strip.count
+    return Effect(gram / total)
+
+
+def some_rays(sample: StripSample) -> Rays:
+    return sample.rays.take(np.random.default_rng(0).integers(len(sample), size=_POINTS_A_STRIP))
+
+
+def point_jacobians(rays: Rays, optics: Optics) -> Floats:
+    """Derivatives of the points by the parameters, in the body frame, shape (n, 3, 23)."""
+    beams = rays.beams_body(optics).T
+    if len(rays.aim) == 2:
+        jacobians = beam_jacobians(optics, rays.aim)
+    else:
+        jacobians = np.zeros((len(rays), 3, 23))
+        for k, axis in enumerate(([1, 0, 0], optics.imu_phi_axis_body, np.array(optics.body_from_scanner)[:, 2])):
+            jacobians[:, :, k] = np.radians(np.cross(axis, beams))
+    jacobians *= rays.range_m[:, None, None]
+    jacobians[:, :, RANGE_OFFSET] = beams
+    return jacobians

@@ -1,0 +1,148 @@
+"""Each look's distance from its patch's plane, and the derivatives of that distance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from wedgecal.adjustment.knots import Knots
+from wedgecal.adjustment.patches import Patches
+from wedgecal.adjustment.sample import StripSample
+from wedgecal.arrays import Floats, Ints
+from wedgecal.jit import kernel, run_blocks
+from wedgecal.sensor.beam import RAD_PER_DEG, misalignment_gradient, trace, wedge_gradient
+from wedgecal.sensor.calibration import RANGE_OFFSET
+from wedgecal.sensor.optics import Optics
+from wedgecal.survey.rays import drift_at, matrix_at, reach
+from wedgecal.timeline import Timeline, bracket
+from wedgecal.vectors import Vec3, add, blend, column, cross, dot, scale, subtract, times, transposed_times
+
+# After the 23 parameters come faults that the model lacks. They are never estimated, only tested for.
+HARMONIC = slice(23, 27)  # cos 2ψ and sin 2ψ in each encoder, in degrees
+TIMING = 27  # the points' clock against the trajectory's, in seconds
+DISTANCE = 28
+
+
+class Observations(NamedTuple):
+    """A row for each look. It depends on the knots from `first_knot`, through `by_knot[offsets[k]:offsets[k + 1]]`."""
+
+    table: Floats  # derivatives by the parameters and the faults, then the distance in metres
+    first_knot: Ints
+    offsets: Ints
+    by_knot: Floats
+
+    @property
+    def distance_m(self) -> Floats:
+        return self.table[:, DISTANCE]
+
+    def moved_m(self, d_values: Floats, d_correction: Floats) -> Floats:
+        """The distances after a step, to first order."""
+        out = self.table @ np.concatenate([d_values, np.zeros(DISTANCE - len(d_values)), [1.0]])
+        run_blocks(_add_correction, len(out), self, np.ascontiguousarray(d_correction), out)
+        return out
+
+
+def observe(
+    samples: Sequence[StripSample], patches: Patches, values: Floats, knots: Knots, correction: Floats
+) -> Observations:
+    first_knot = knots.before(patches.strip, patches.first_s)
+    offsets = np.concatenate([[0], np.cumsum(knots.before(patches.strip, patches.last_s) + 2 - first_knot)])
+    out = Observations(np.zeros((len(first_knot), DISTANCE + 1)), first_knot, offsets, np.zeros((offsets[-1], 6)))
+    drifts = knots.timelines(correction)
+    planes = (patches.patch, patches.centre_m, patches.normal, patches.sure_normal)
+    for part in patches.parts:
+        sample, looks = samples[part.strip], part.looks
+        rays = (
+            sample.rays.time_s,
+            sample.rays.range_m,
+            sample.rays.aim,
+            sample.rays.site_from_body,
+            sample.origin_site_m,
+        )
+        scanner = (sample.geometry.optics(values, sample.scanner), sample.geometry.lever_arm_m, drifts[part.strip])
+        members = (looks.rows, looks.weights, looks.starts, looks.stops, part.positions)
+        run_blocks(
+            _observe,
+            len(part.positions),
+            *scanner,
+            int(knots.starts[part.strip]),
+            rays,
+            members,
+            planes,
+            out,
+            block=512,
+        )
+    return out
+
+
+@kernel
+def _observe(
+    start: int,
+    stop: int,
+    optics: Optics,
+    lever_arm_m: Vec3,
+    drift: Timeline,
+    strip_knot: int,
+    rays: tuple[Floats, Floats, Floats, Floats, Floats],
+    members: tuple[Ints, Floats, Ints, Ints, Ints],
+    planes: tuple[Ints, Floats, Floats, Floats],
+    out: Observations,
+) -> None:
+    time_s, range_m, aim, site_from_body, origin_m = rays
+    rows, weights, starts, stops, positions = members
+    patches, centres_m, normals, sure_normals = planes
+    table, by_knot = out.table, out.by_knot
+    gradient = np.zeros(DISTANCE + 1)
+    for look in range(start, stop):
+        at = positions[look]
+        centre_m, normal, sure = (
+            column(centres_m, patches[at]),
+            column(normals, patches[at]),
+            column(sure_normals, patches[at]),
+        )
+        for j in range(starts[look], stops[look]):
+            i, weight = rows[j], float(weights[j])
+            matrix = matrix_at(site_from_body, i)
+            distance_m = range_m[i] + optics.range_offset_m
+            normal_body = transposed_times(matrix, sure)
+            pull_body = scale(distance_m, normal_body)
+            if len(aim) == 2:
+                beam, first, second = trace(optics, aim[0, i], aim[1, i])
+                wedge_gradient(optics, first, second, pull_body, gradient)
+                gradient[23] = gradient[8] * first.cos_psi - gradient[9] * first.sin_psi
+                gradient[24] = 2 * gradient[8] * first.sin_psi
+                gradient[25] = gradient[16] * second.cos_psi - gradient[17] * second.sin_psi
+                gradient[26] = 2 * gradient[16] * second.sin_psi
+            else:
+                beam = times(optics.body_from_scanner, column(aim, i))
+            misalignment_gradient(optics, beam, pull_body, gradient)
+            gradient[RANGE_OFFSET] = dot(normal_body, beam)
+            velocity = (float(site_from_body[i, 9]), float(site_from_body[i, 10]), float(site_from_body[i, 11]))
+            gradient[TIMING] = dot(sure, velocity)
+            knot, share = bracket(drift, time_s[i])
+            shift_m, turn_rad = drift_at(drift, knot, share)
+            arm_m = blend(1.0, lever_arm_m, distance_m, beam)
+            point_m = add(column(origin_m, i), reach(matrix, arm_m, shift_m, turn_rad))
+            gradient[DISTANCE] = dot(normal, subtract(point_m, centre_m))
+            for k in range(DISTANCE + 1):
+                table[at, k] += weight * gradient[k]
+            by_turn = scale(RAD_PER_DEG, cross(arm_m, normal_body))
+            row = min(
+                max(out.offsets[at] + strip_knot + knot - out.first_knot[at], out.offsets[at]), out.offsets[at + 1] - 2
+            )
+            for k in range(3):
+                by_knot[row, k] += weight * (1 - share) * sure[k]
+                by_knot[row + 1, k] += weight * share * sure[k]
+                by_knot[row, 3 + k] += weight * (1 - share) * by_turn[k]
+                by_knot[row + 1, 3 + k] += weight * share * by_turn[k]
+
+
+@kernel
+def _add_correction(start: int, stop: int, looks: Observations, correction: Floats, out: Floats) -> None:
+    for look in range(start, stop):
+        total = 0.0
+        for row in range(looks.offsets[look], looks.offsets[look + 1]):
+            for k in range(6):
+                total += looks.by_knot[row, k] * correction[looks.first_knot[look] + row - looks.offsets[look], k]
+        out[look] += total

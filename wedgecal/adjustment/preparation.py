@@ -1,0 +1,124 @@
+"""From files and options to a problem that the solver can take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wedgecal.adjustment.sample import StripSample, ground_by_strip, trace_back
+from wedgecal.arrays import Floats
+from wedgecal.errors import InputError
+from wedgecal.feedback import Notes, progress
+from wedgecal.formats.las import LasFile
+from wedgecal.jit import map_threads
+from wedgecal.points import Points
+from wedgecal.sensor.calibration import Scanner
+from wedgecal.survey.geometry import (
+    Setting,
+    Sighting,
+    StripGeometry,
+    Unsighted,
+    choose_design,
+    pulses_by_strip,
+    sight_strips,
+    with_motion,
+)
+from wedgecal.survey.inputs import Held
+from wedgecal.survey.sampling import SamplePlan, sample_files
+from wedgecal.survey.strips import StripIndex, find_strips
+
+GROUND_POINTS = 3_500_000
+_FEWEST_GROUND_POINTS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """`sightings` and `samples` run in step, over the strips that can be used."""
+
+    setting: Setting
+    scanner: Scanner
+    index: StripIndex
+    sightings: list[Sighting]
+    samples: list[StripSample]
+
+
+def prepare(
+    files: Sequence[LasFile],
+    setting: Setting,
+    held: Held,
+    anchors_site_m: Floats,
+    notes: Notes,
+    *,
+    needs_wedges: bool,
+    scheduler: str | None,
+) -> Prepared:
+    """Reads each file once."""
+    share = GROUND_POINTS / sum(file.point_count for file in files)
+    sample = sample_files(files, SamplePlan(setting.local_map.frame, share, anchors_site_m), scheduler)
+    with progress("Following the scanner"):
+        index = find_strips(sample.bins, notes)
+        _note_strays(index, notes)
+        main = [strip for strip in index.strips if not strip.minor]
+        sightings = sight_strips(main, pulses_by_strip(index, sample.pulses)[: len(main)], setting, notes)
+        missing = [each for each in sightings if isinstance(each, Unsighted)]
+        if missing and setting.navigation:
+            raise missing[0].error
+        seen = [each for each in sightings if isinstance(each, Sighting)]
+        scanner = choose_design(seen, held.scanner, notes) if needs_wedges else setting.scanner
+        geometries = map_threads(lambda s: with_motion(s, setting, scanner) if needs_wedges else s.geometry, seen)
+        _leave_out(missing + [each for each in geometries if isinstance(each, Unsighted)], index, notes)
+
+        ground = dict(zip(index.strips, ground_by_strip(index, sample.ground), strict=True))
+        used = []
+        for sighting, geometry in zip(seen, geometries, strict=True):
+            if isinstance(geometry, StripGeometry):
+                _note_coverage(sighting, setting, notes)
+                traced = trace_back(ground.pop(geometry.strip), geometry, setting, scanner)
+                if len(traced) >= _FEWEST_GROUND_POINTS:
+                    used.append((sighting, traced))
+                else:
+                    notes.add(
+                        f"Strip {geometry.strip.number} was left out: it has too few usable points in the sample."
+                    )
+    if not used:
+        raise InputError(f"{setting.where}: there are too few usable points to calibrate from. Give more strips.")
+    return Prepared(setting, scanner, index, [each for each, _ in used], [each for _, each in used])
+
+
+def with_other_faster_wedge(prepared: Prepared, samples: Sequence[StripSample]) -> list[StripSample]:
+    """The same points in the same order, with the wedges' roles exchanged in every flower."""
+    setting, scanner = prepared.setting, replace(prepared.scanner, faster_wedge=1 - prepared.scanner.faster_wedge)
+    exchanged = []
+    for sighting, sample in zip(prepared.sightings, samples, strict=True):
+        geometry = with_motion(sighting, setting, scanner) if sighting.pattern.kind == "flower" else None
+        if not isinstance(geometry, StripGeometry):
+            exchanged.append(replace(sample, scanner=scanner))
+            continue
+        xyz = setting.local_map.frame.from_site(sample.site_m(setting.values, geometry.drift))
+        points = Points(xyz, sample.rays.time_s, np.zeros(len(sample), np.uint16), sample.flags)
+        exchanged.append(trace_back(points, geometry, setting, scanner))
+    return exchanged
+
+
+def _note_strays(index: StripIndex, notes: Notes) -> None:
+    if index.timeless_count:
+        notes.add(f"{index.timeless_count:,} points have no GPS time (time 0), and were not used.")
+    if count := sum(strip.count for strip in index.strips if strip.minor):
+        notes.add(f"{count:,} stray points belong to no strip, and were not used.")
+
+
+def _leave_out(failed: Sequence[Unsighted], index: StripIndex, notes: Notes) -> None:
+    """A few strips that cannot be traced do not stop the rest. If most points cannot, the input is wrong."""
+    lost = sum(each.strip.count for each in failed)
+    if lost > 0.5 * sum(strip.count for strip in index.strips):
+        raise max(failed, key=lambda each: each.strip.count).error
+    for each in failed:
+        notes.add(f"Strip {each.strip.number} was left out, because {each.cause}.")
+
+
+def _note_coverage(sighting: Sighting, setting: Setting, notes: Notes) -> None:
+    if setting.navigation and sighting.covered_share < 1:
+        notes.add(
+            f"{setting.navigation.names} has a gap, or ends, during strip {sighting.geometry.strip.number}: it does "
+            f"not cover {max(1 - sighting.covered_share, 0.001):.1%} of its points, which were not used."
+        )

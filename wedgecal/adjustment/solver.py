@@ -1,0 +1,194 @@
+"""The adjustment: select patches, linearise, solve, and repeat until the points stop moving."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wedgecal.adjustment.control import ControlVerdict, judge_control
+from wedgecal.adjustment.drift import DriftPrior
+from wedgecal.adjustment.effect import Effect, effect_on
+from wedgecal.adjustment.knots import Knots
+from wedgecal.adjustment.looks import near_places
+from wedgecal.adjustment.normals import form_normals, lay_out
+from wedgecal.adjustment.observations import Observations, observe
+from wedgecal.adjustment.patches import Patches, choose_cell_m, select_patches
+from wedgecal.adjustment.posterior import Posterior
+from wedgecal.adjustment.sample import StripSample
+from wedgecal.adjustment.weights import Weights, misfit_m, residuals_m, robust_weights, shared
+from wedgecal.arrays import Bools, Floats
+from wedgecal.jit import map_threads
+from wedgecal.survey.sampling import BLOCK_M, block_ranks
+
+logger = logging.getLogger(__name__)
+
+_QUICK_POINTS = 600_000
+_FEWEST_PATCHES = 20
+_KNOT_STEPS_S = (1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 64.0, 128.0)
+_AFFORDABLE_FINEST, _AFFORDABLE = 1e9, 6e9  # multiplications in one factorisation
+_MOST_KNOTS = 6000
+
+
+class NoOverlap(Exception):
+    """Too few planar patches were seen twice."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    samples: Sequence[StripSample]
+    start: Floats
+    free: Bools
+    control_m: Floats  # (3, n), in site coordinates
+    control_sigma_m: float | None
+    navigation_sigmas: Floats | None  # [strip, 6]
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    values: Floats
+    knots: Knots
+    correction: Floats
+    drift_prior: DriftPrior
+    control: ControlVerdict | None = None  # None until the control has been judged; it pulls only then
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A state, and the round that led to it. `looks` were linearised one step before."""
+
+    state: State
+    patches: Patches
+    looks: Observations
+    weights: Weights
+    posterior: Posterior
+    residual_m: Floats
+    effect: Effect
+    cell_m: float
+    step_m: float
+
+    @property
+    def misfit_m(self) -> float:
+        return misfit_m(self.residual_m[shared(self.patches)])
+
+    @property
+    def error_m(self) -> float:
+        return self.effect.error_m(self.posterior.covariance)
+
+    @property
+    def settled(self) -> bool:
+        return self.step_m < max(0.001, 0.35 * self.error_m)
+
+
+def quick_problem(problem: Problem) -> Problem:
+    """The same on fewer blocks of the site, for the rounds that only have to come close."""
+    total = sum(map(len, problem.samples))
+    if total < 1.5 * _QUICK_POINTS:
+        return problem
+    places_m = map_threads(lambda sample: sample.site_m(problem.start)[:2].astype(np.float32), problem.samples)
+    ranks = [block_ranks(place_m, BLOCK_M) for place_m in places_m]
+    limit = np.quantile(np.concatenate([rank[::50] for rank in ranks]), _QUICK_POINTS / total)
+
+    def fewer(strip: int) -> StripSample:
+        chosen = (ranks[strip] <= limit) | near_places(places_m[strip], problem.control_m, 6.0)
+        sample = problem.samples[strip]
+        return sample.take(np.flatnonzero(chosen)) if chosen.sum() > 1000 else sample
+
+    return replace(problem, samples=map_threads(fewer, range(len(ranks))))
+
+
+def come_close(problem: Problem) -> Fit:
+    """From metres apart to centimetres, with one straight trajectory correction for each strip."""
+    knots = Knots.spaced([sample.geometry.strip for sample in problem.samples], np.inf)
+    prior = DriftPrior.initial(len(problem.samples), problem.navigation_sigmas)
+    state = State(problem.start, knots, np.zeros((len(knots), 6)), prior)
+    cell_m = choose_cell_m(problem.samples, problem.start)
+    for count in range(15):
+        fit = run_round(problem, state, cell_m, select(problem, state, cell_m, 0.05), refits=int(count > 1))
+        state = fit.state
+        if fit.step_m < max(0.05, 0.5 * fit.error_m):
+            break
+    return fit
+
+
+def refine(problem: Problem, quick: Problem, fit: Fit) -> Fit:
+    """Let the trajectory corrections bend, bring in the control, and then all the points."""
+    knots = _finest_knots(problem, select(problem, fit.state, fit.cell_m) if len(problem.samples) > 12 else fit.patches)
+    state = replace(fit.state, knots=knots, correction=knots.sampled(fit.state.knots.timelines(fit.state.correction)))
+    cell_m = fit.cell_m
+    for count in range(6):
+        fit = run_round(quick, state, cell_m, select(quick, state, cell_m), refits=3)
+        state = fit.state
+        if count and fit.settled:
+            break
+    verdict = judge_control(fit.looks, fit.patches, fit.weights.look, fit.posterior, problem.control_sigma_m)
+    state = replace(state, control=verdict)
+    patches = select(problem, state, cell_m)
+    for _ in range(5):
+        fit = run_round(problem, state, cell_m, patches, refits=2, reweightings=2)
+        state = fit.state
+        if fit.settled:
+            break
+        if fit.step_m > 0.1:
+            patches = select(problem, state, cell_m)
+    return fit
+
+
+def select(problem: Problem, state: State, cell_m: float, tilt_tolerance: float = 0.01) -> Patches:
+    drifts = state.knots.timelines(state.correction)
+    patches = select_patches(problem.samples, state.values, drifts, cell_m, problem.control_m, tilt_tolerance)
+    if np.sum(patches.control < 0) < _FEWEST_PATCHES:
+        raise NoOverlap
+    return patches
+
+
+def run_round(
+    problem: Problem, state: State, cell_m: float, patches: Patches, refits: int, reweightings: int = 3
+) -> Fit:
+    """Linearise once. Then solve, reweighting the looks and resizing the trajectory's prior in turn."""
+    looks = observe(problem.samples, patches, state.values, state.knots, state.correction)
+    layout = lay_out(patches, state.knots)
+    control = state.control.weights(patches) if state.control else np.zeros(len(patches.control))
+    distance_m, prior = looks.distance_m, state.drift_prior
+    for _ in range(reweightings):
+        weights = Weights(robust_weights(distance_m, patches), control)
+        normals = form_normals(looks, patches, weights, layout)
+        for refit in range(refits + 1):
+            whitening = prior.whitening(state.knots)
+            posterior = Posterior(normals, whitening, state.correction, state.values - problem.start, problem.free)
+            if refit == refits:
+                break
+            refitted = prior.refitted(state.knots, state.correction + posterior.d_correction, posterior)
+            if np.abs(np.log(refitted.scale / prior.scale)).max() < 0.1:
+                break
+            prior = refitted
+        distance_m = looks.moved_m(posterior.d_values, posterior.d_correction)
+    values, correction = state.values + posterior.d_values, state.correction + posterior.d_correction
+    effect = effect_on(problem.samples, values)
+    state = replace(state, values=values, correction=correction, drift_prior=prior)
+    residual_m = residuals_m(distance_m, weights.look, patches.patch)
+    fit = Fit(state, patches, looks, weights, posterior, residual_m, effect, cell_m, effect.shift_m(posterior.d_values))
+    logger.debug(
+        "%d looks, cell %.1f m, %d knots: step %.4f m, misfit %.4f m, error %.4f m, drift scale %s",
+        *(
+            len(residual_m),
+            cell_m,
+            len(state.knots),
+            fit.step_m,
+            fit.misfit_m,
+            fit.error_m,
+            prior.usual.round(2).tolist(),
+        ),
+    )
+    return fit
+
+
+def _finest_knots(problem: Problem, patches: Patches) -> Knots:
+    """Knots as close as the solver can afford. Errors between knots are not modelled, so closer is more honest."""
+    strips = [sample.geometry.strip for sample in problem.samples]
+    for step_s in _KNOT_STEPS_S:
+        knots = Knots.spaced(strips, step_s)
+        affordable = _AFFORDABLE_FINEST if step_s == _KNOT_STEPS_S[0] else _AFFORDABLE
+        if len(knots) <= _MOST_KNOTS and lay_out(patches, knots).cost <= affordable:
+            break
+    return knots

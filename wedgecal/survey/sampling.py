@@ -1,0 +1,184 @@
+"""One pass over the files that keeps two bounded samples.
+
+*Pulses* are spread evenly over time, and show how the scanner moved. *Ground* is whole blocks of the site, the same
+blocks in every strip, and gives the patches. A hash of its time or place decides on each point, not its turn.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from wedgecal.arrays import Bools, Floats, Ints
+from wedgecal.cluster import Advance, map_files
+from wedgecal.formats.las import LasFile, read_points
+from wedgecal.geodesy.mapframe import MapFrame
+from wedgecal.jit import inline, kernel, run_blocks
+from wedgecal.points import LAST, UNUSABLE, Points
+from wedgecal.survey.timebins import COUNT, TimeBins, merge_bins, tally
+
+BLOCK_M = 40.0
+_ENOUGH_PER_M2 = 2.5  # in one strip; beyond this, more blocks are worth more than more points
+_MOST_PULSES, _MOST_PER_SECOND, _FEWEST_PER_SECOND = 1_200_000, 1500, 60
+_ANCHOR_CELL_M, _ANCHOR_RADIUS_M, _MOST_ANCHORS, _ANCHOR_SLOTS = 5.0, 10.0, 400, 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class SamplePlan:
+    frame: MapFrame
+    ground_share: float = 0.0
+    anchors_site_m: Floats | None = None  # the ground around these places is always kept
+    read_share: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    bins: TimeBins
+    pulses: Points
+    ground: list[Points]
+
+
+def sample_files(files: Sequence[LasFile], plan: SamplePlan, scheduler: str | None = None) -> Sample:
+    return merge_samples(map_files(partial(sample_file, plan), files, "Reading the strips", scheduler))
+
+
+def sample_file(plan: SamplePlan, file: LasFile, advance: Advance) -> Sample:
+    picker: _GroundPicker | None = None
+
+    def sample_chunk(points: Points) -> Sample:
+        nonlocal picker
+        bins, rows = tally(points)
+        ground = []
+        if plan.ground_share > 0:
+            picker = picker or _GroundPicker(plan, points)
+            ground = [Points(points.xyz, points.time_s, points.source_id, points.flags).take(picker.pick(points))]
+        advance(len(points) / plan.read_share)
+        return Sample(bins, points.take(_pick_pulses(points, rows, bins)), ground)
+
+    return merge_samples(map(sample_chunk, read_points(file, scan_angle=True, share=plan.read_share)))
+
+
+def merge_samples(samples: Iterable[Sample]) -> Sample:
+    bins: list[TimeBins] = []
+    pulses: list[Points] = []
+    ground: list[Points] = []
+    for sample in samples:
+        bins.append(sample.bins)
+        pulses.append(sample.pulses)
+        ground += sample.ground
+        if sum(map(len, pulses)) > 1.5 * _MOST_PULSES + len(pulses[0]) / 2:
+            bins = [merge_bins(bins)]
+            pulses = [_pruned(Points.join(pulses), bins[0])]
+    merged = merge_bins(bins)
+    return Sample(merged, _pruned(Points.join(pulses), merged), ground)
+
+
+def block_ranks(site_m: Floats, block_m: float) -> Floats:
+    """From 0 to 1 for each place, by its block. The blocks below any rank are spread evenly over the site."""
+    return np.asarray(_rank.py_func(np.floor(site_m[0] / block_m), np.floor(site_m[1] / block_m)))  # type: ignore[attr-defined]
+
+
+def _pruned(pulses: Points, bins: TimeBins) -> Points:
+    own_bins, rows = tally(pulses)
+    return pulses.take(_pick_pulses(pulses, bins.rows_of(own_bins).astype(np.int32)[rows], bins))
+
+
+def _pick_pulses(points: Points, rows: Ints, bins: TimeBins) -> Bools:
+    """Each bin's quota only falls as more is read, so what is dropped early would have been dropped in the end."""
+    quota = np.clip(_MOST_PULSES / max(len(bins.keys), 1), _FEWEST_PER_SECOND, _MOST_PER_SECOND)
+    shares = np.where(bins.timeless, 0.0, quota / bins.table[:, COUNT])
+    keep = np.empty(len(points), bool)
+    run_blocks(
+        _keep_pulses, len(points), points.time_s.view(np.uint64), points.flags, rows, shares, keep, block=1 << 18
+    )
+    return keep
+
+
+class _GroundPicker:
+    """Splits a file's share between thinning its points and leaving out blocks, by the density of its first chunk."""
+
+    def __init__(self, plan: SamplePlan, first: Points) -> None:
+        self.frame = plan.frame
+        self.point_share = self.block_share = 1.0
+        self.anchored = np.zeros(1, bool)
+        if plan.ground_share < 1:
+            self.point_share = float(np.clip(_ENOUGH_PER_M2 / _density_per_m2(first, plan.frame), plan.ground_share, 1))
+            self.block_share = plan.ground_share / self.point_share
+            if plan.anchors_site_m is not None:
+                self.anchored = np.zeros(_ANCHOR_SLOTS, bool)
+                _mark_anchors(np.ascontiguousarray(plan.anchors_site_m[:2, :_MOST_ANCHORS]), self.anchored)
+
+    def pick(self, points: Points) -> Bools:
+        keep = np.empty(len(points), bool)
+        placing = np.array([*self.frame.origin, *self.frame.metres_per_unit[:2]])
+        inputs = (points.xyz, points.time_s.view(np.uint64), points.flags, placing, self.anchored)
+        run_blocks(_keep_ground, len(points), *inputs, self.point_share, self.block_share, keep, block=1 << 18)
+        return keep
+
+
+def _density_per_m2(points: Points, frame: MapFrame) -> float:
+    """The density of one pass, around a typical point."""
+    cell_m, step = 10.0, 1 + len(points) // 30_000
+    rows = np.random.default_rng(0).permutation(len(points))[::step] if step > 1 else np.arange(len(points))
+    column, row = np.floor(frame.to_site(points.xyz[:, rows])[:2] / cell_m).astype(np.int64)
+    passing = points.source_id[rows].astype(np.int64) * 1009 + (points.time_s[rows] // 60).astype(np.int64)
+    counts = np.unique((column * 1_000_003 + row) * 1_000_033 + passing, return_counts=True)[1]
+    return max(float(np.sum(counts * (counts - 1.0)) / len(rows)) * step / cell_m**2, 1e-6)
+
+
+@inline
+def _lot(bits: np.uint64) -> float:
+    """A number from 0 to 1 that looks random, from a time's bits. All returns of a pulse draw the same."""
+    bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return float((bits ^ (bits >> np.uint64(32))) >> np.uint64(11)) / 2.0**53
+
+
+@inline
+def _rank(column: float, row: float) -> float:
+    """Roberts' low-discrepancy sequence in two dimensions."""
+    rank = 0.7548776662466927 * column + 0.5698402909980532 * row
+    return rank - np.floor(rank)
+
+
+@inline
+def _anchor_slot(x_m: float, y_m: float, slots: int) -> int:
+    return (math.floor(x_m / _ANCHOR_CELL_M) * 2053 + math.floor(y_m / _ANCHOR_CELL_M)) & (slots - 1)
+
+
+@kernel
+def _mark_anchors(site_m: Floats, anchored: Bools) -> None:
+    steps = int(_ANCHOR_RADIUS_M / _ANCHOR_CELL_M)
+    for k in range(site_m.shape[1]):
+        for i in range(-steps, steps + 1):
+            for j in range(-steps, steps + 1):
+                x_m, y_m = site_m[0, k] + i * _ANCHOR_CELL_M, site_m[1, k] + j * _ANCHOR_CELL_M
+                anchored[_anchor_slot(x_m, y_m, len(anchored))] = True
+
+
+@kernel
+def _keep_pulses(start: int, stop: int, time_bits: Ints, flags: Ints, rows: Ints, shares: Floats, keep: Bools) -> None:
+    for i in range(start, stop):
+        keep[i] = (flags[i] & (LAST | UNUSABLE) == LAST) & (_lot(time_bits[i]) < shares[rows[i]])
+
+
+@kernel
+def _keep_ground(
+    start: int,
+    stop: int,
+    xyz: Floats,
+    time_bits: Ints,
+    flags: Ints,
+    placing: Floats,
+    anchored: Bools,
+    point_share: float,
+    block_share: float,
+    keep: Bools,
+) -> None:
+    for i in range(start, stop):
+        x_m, y_m = (xyz[0, i] - placing[0]) * placing[2], (xyz[1, i] - placing[1]) * placing[3]
+        wanted = _rank(np.floor(x_m / BLOCK_M), np.floor(y_m / BLOCK_M)) < block_share
+        wanted |= anchored[_anchor_slot(x_m, y_m, len(anchored))]
+        keep[i] = wanted & (flags[i] & (LAST | UNUSABLE) == LAST) & (_lot(time_bits[i]) < point_share)
