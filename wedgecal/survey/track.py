@@ -1,11 +1,12 @@
 """The aircraft's track, recovered from the points of one strip of a circular scanner. See docs/no-trajectory.md."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from wedgecal.arrays import Floats, Ints, nmad
+from wedgecal.arrays import Floats, Ints, nmad, rms
 from wedgecal.geodesy.earth import ecef_from_ned, geodetic_from_ecef, ned_from_body
 from wedgecal.geodesy.mapframe import MapFrame
 from wedgecal.geodesy.trajectory import Trajectory
@@ -14,22 +15,23 @@ from wedgecal.sensor.beam import beams_body
 from wedgecal.sensor.calibration import Scanner
 from wedgecal.sensor.cone import phases_rad
 from wedgecal.sensor.optics import ZERO, make_optics
-from wedgecal.survey.track_cone import DOWN, PITCH, RATE, ROLL, SLOPE, SPIN, Cone, ConeFit, first_cone, fit_cone
+from wedgecal.survey.track_cone import DOWN, PITCH, RATE, ROLL, SLOPE, SPIN, Cone, ConeFit, Prior, first_cone, fit_cone
 from wedgecal.survey.track_heading import nose_rad
 from wedgecal.survey.track_spline import Knots
 from wedgecal.survey.track_start import Start, Steps, candidate_rates, level_cone
 
 _FEWEST_POINTS = 200
+_MOST_POINTS = 80_000
 _MARGIN_S = 1.5
 _KNOT_S = 0.25
 _MOST_INTERVALS = 1200
 _SAMPLE_HZ = 40
 _SHORTEST_S = 0.5
-_LOOSEST_TILT_DEG = 2.0
+_SHORTEST_ARC_DEG = 30.0
+_LOOSEST_TILT_DEG = 1.5
 _LOOSEST_HEIGHT = 0.15
 
-Prior = tuple[float, float]  # the tangent of the half-angle, and its sigma
-_USUAL_SLOPE: Prior = (float(np.tan(np.radians(20))), 0.1)
+_USUAL_SLOPE: Prior = (float(np.tan(np.radians(20))), 0.15)  # the tangent of the half-angle
 
 
 class NoTrack(Exception):
@@ -50,6 +52,7 @@ class FittedTrack:
 
 def fit_track(points: Points, frame: MapFrame, processed_with: Floats, scanner: Scanner) -> FittedTrack:
     """Fit the track to one strip, sorted by time with one point a pulse. Raises NoTrack where that cannot be done."""
+    points = points.take(_sample(len(points), _MOST_POINTS))
     ecef_m = frame.to_ecef(points.xyz)
     usable = np.isfinite(ecef_m).all(axis=0) & np.isfinite(points.time_s)
     points, ecef_m = points.take(usable), ecef_m[:, usable]
@@ -64,33 +67,38 @@ def fit_track(points: Points, frame: MapFrame, processed_with: Floats, scanner: 
     knots = Knots(float(time_s[0]) - _MARGIN_S, span_s / intervals, intervals)
     at_s = knots.start_s + np.linspace(0, span_s, min(int(span_s * _SAMPLE_HZ), 100_000))
     rows = _sample(len(points), max(8000, 25 * intervals))
-    fine = _sample(len(points), 60_000)
-    scan_rad = _scan_angles_rad(points)
+    fine = _sample(len(points), 30_000)
     probes_s = np.quantile(time_s, np.linspace(0.02, 0.98, 16), method="nearest")
 
     def nose(fit: ConeFit) -> tuple[Floats, float]:
-        fields = points.has(FORE)[fine], None if scan_rad is None else scan_rad[fine]
+        fields = points.has(FORE)[fine], _scan_angles_rad(points, fine)
         return nose_rad(fit.cone, time_s[fine], ned_m[:, fine], *fields, fit.sigma(ROLL, probes_s), at_s)
 
-    try:
-        with np.errstate(all="ignore"):
-            steps = Steps.between(time_s, ned_m)
-            scan = None if scan_rad is None else scan_rad[rows]
-            fits = [_refined(start, steps, knots, time_s[rows], ned_m[:, rows], scan) for start in _starts(steps)]
-            fit, prior = _best(fits)
-            _require_fixed(fit, probes_s, time_s[rows])
+    with np.errstate(all="ignore"):
+        fit, prior = _best_fit(
+            Steps.between(time_s, ned_m), knots, time_s[rows], ned_m[:, rows], _scan_angles_rad(points, rows)
+        )
+        _require_fixed(fit, probes_s, time_s[rows])
+        try:
             turn_rad, heading_sigma_rad = nose(fit)
             if np.any(processed_with):
                 bend = _bend(fit.cone, time_s[rows], np.interp(time_s[rows], at_s, turn_rad), processed_with, scanner)
-                fit = fit_cone(fit.cone, time_s[rows], ned_m[:, rows], bend, *prior)
+                fit = fit_cone(fit.cone, time_s[rows], ned_m[:, rows], prior, bend)
                 turn_rad, heading_sigma_rad = nose(fit)
-    except ValueError as error:  # numpy's and scipy's word for equations that are singular or not finite
-        raise NoTrack("its points do not fix a track") from error
+        except ValueError as error:  # numpy's and scipy's word for equations that are singular or not finite
+            raise NoTrack("its points do not fix a track") from error
 
-    roll_deg, pitch_deg = (float(np.degrees(fit.sigma(angle, probes_s))) for angle in (ROLL, PITCH))
+    trajectory = _trajectory(fit.cone, at_s, turn_rad, middle_s, origin_m, ecef_from_local)
+    # A wrong heading mistakes some pitch for roll, and some roll for pitch.
+    roll_deg, pitch_deg = (
+        float(
+            np.degrees(np.hypot(fit.sigma(angle, probes_s), heading_sigma_rad * rms(np.interp(probes_s, at_s, other))))
+        )
+        for angle, other in ((ROLL, trajectory.pitch_rad), (PITCH, trajectory.roll_rad))
+    )
     body_rad = fit.cone.state(probes_s)[SPIN] - np.interp(probes_s, at_s, turn_rad)
     return FittedTrack(
-        trajectory=_trajectory(fit.cone, at_s, turn_rad, middle_s, origin_m, ecef_from_local),
+        trajectory=trajectory,
         rps=float(np.polyfit(probes_s, body_rad, 1)[0] / (2 * np.pi)),
         half_angle_deg=_half_angle_deg(fit),
         misfit_deg=_misfit_deg(fit),
@@ -104,10 +112,11 @@ def _sample(count: int, most: int) -> Ints:
     return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
-def _scan_angles_rad(points: Points) -> Floats | None:
+def _scan_angles_rad(points: Points, rows: Ints) -> Floats | None:
     angles_deg = points.scan_angle_deg
-    filled = angles_deg is not None and 0 < np.ptp(angles_deg) < np.inf
-    return np.radians(angles_deg, dtype=float) if filled and angles_deg is not None else None
+    if angles_deg is None or not 0 < np.ptp(angles_deg) < np.inf:
+        return None
+    return np.radians(angles_deg[rows], dtype=float)
 
 
 def _starts(steps: Steps) -> list[Start]:
@@ -125,40 +134,52 @@ def _refined(
     start: Start, steps: Steps, knots: Knots, time_s: Floats, ned_m: Floats, scan_rad: Floats | None
 ) -> tuple[ConeFit, Prior]:
     cone = first_cone(start, knots, time_s, ned_m)
-    prior = _USUAL_SLOPE if scan_rad is None else _slope_prior(cone.state(time_s)[SPIN], scan_rad)
+    prior = _USUAL_SLOPE if scan_rad is None else _slope_prior(time_s, cone.state(time_s)[SPIN], scan_rad)
     if abs(prior[0] / start.slope - 1) > 0.1:
         cone = first_cone(level_cone(steps, start.rate_rad_s, prior[0]) or start, knots, time_s, ned_m)
-    return fit_cone(cone, time_s, ned_m, np.zeros((2, len(time_s))), *prior), prior
+    return fit_cone(cone, time_s, ned_m, prior), prior
 
 
-def _slope_prior(azimuth_rad: Floats, scan_rad: Floats) -> Prior:
+def _slope_prior(time_s: Floats, azimuth_rad: Floats, scan_rad: Floats) -> Prior:
     """What the scan angles say of the slope, for ground with too little relief to show it."""
-    rows = np.stack([np.sin(azimuth_rad), np.cos(azimuth_rad), np.ones(len(scan_rad))])
-    weight = 50 / len(scan_rad) / np.radians(0.3) ** 2  # the errors are shared, as if there were 50 pulses
-    roll_weight = np.radians(1.5) ** -2
-    covariance = np.linalg.inv(weight * rows @ rows.T + np.diag([1.0, (_USUAL_SLOPE[0] / 10) ** -2, roll_weight]))
-    terms = covariance @ (weight * rows @ np.tan(scan_rad))
-    slope, sigma = float(np.hypot(*terms[:2])), float(np.hypot(np.sqrt(covariance[0, 0]), np.radians(0.5)))
-    follows = nmad(np.tan(scan_rad) - terms @ rows) < 0.5 * np.std(scan_rad) + np.radians(0.3)
-    return (slope, sigma) if follows and sigma < 0.3 * slope and slope < 1.2 else _USUAL_SLOPE
+    _, moment, counts = np.unique(time_s // 0.1, return_inverse=True, return_counts=True)
+    table = np.stack([np.sin(azimuth_rad), np.cos(azimuth_rad), np.tan(scan_rad)])
+    # The field may include the roll, which spoils a moment's mean but not the differences within that moment.
+    means = np.stack([np.bincount(moment, row) / counts for row in table])[:, moment]
+    within = table - means
+    normals = (within @ within.T / np.radians(0.1) ** 2 + means @ means.T / np.radians(2.0) ** 2) / len(time_s)
+    covariance = np.linalg.inv(normals[:2, :2] + np.diag([1.0, 0.05**-2]))  # the second term is the crab's
+    terms = covariance @ normals[:2, 2]
+    slope, sigma = float(np.hypot(*terms)), float(np.hypot(np.sqrt(covariance[0, 0]), np.radians(0.5)))
+    follows = nmad(within[2] - terms @ within[:2]) < 0.3 * np.std(within[2]) + np.radians(0.3)
+    return (slope, sigma) if follows and sigma < min(0.5 * slope, 0.1) and slope < 1.2 else _USUAL_SLOPE
 
 
-def _best(fits: list[tuple[ConeFit, Prior]]) -> tuple[ConeFit, Prior]:
-    circles = [pair for pair in fits if _misfit_deg(pair[0]) < min(0.3, 0.03 * _half_angle_deg(pair[0]))]
-    circles = [pair for pair in circles if pair[0].height_m > 0]
+def _best_fit(
+    steps: Steps, knots: Knots, time_s: Floats, ned_m: Floats, scan_rad: Floats | None
+) -> tuple[ConeFit, Prior]:
+    circles = []
+    for start in _starts(steps):
+        with suppress(ValueError):  # singular equations: this start leads nowhere
+            fit, prior = _refined(start, steps, knots, time_s, ned_m, scan_rad)
+            if fit.height_m > 0 and _misfit_deg(fit) < min(0.3, 0.03 * _half_angle_deg(fit)):
+                circles.append((fit, prior))
     if not circles:
         raise NoTrack("its scan is not a circle (a flower, an ellipse or a line)")
     return min(circles, key=lambda pair: _misfit_deg(pair[0]) * pair[0].height_m)
 
 
 def _require_fixed(fit: ConeFit, probes_s: Floats, time_s: Floats) -> None:
+    azimuth_deg = np.sort(np.degrees(fit.cone.state(time_s)[SPIN]) % 360)
+    gaps_deg = np.diff(azimuth_deg, append=azimuth_deg[0] + 360)
     tilt_deg = np.degrees(np.maximum(fit.sigma(ROLL, probes_s), fit.sigma(PITCH, probes_s)))
-    height_share = fit.sigma(DOWN, probes_s) / fit.height_m
-    if tilt_deg < _LOOSEST_TILT_DEG and height_share < _LOOSEST_HEIGHT:
+    fixed = tilt_deg < _LOOSEST_TILT_DEG and fit.sigma(DOWN, probes_s) < _LOOSEST_HEIGHT * fit.height_m
+    # Any scan line passes for one short arc.
+    if fixed and 360 - gaps_deg.max() > _SHORTEST_ARC_DEG:
         return
-    seen_deg = len(np.unique(np.degrees(fit.cone.state(time_s)[SPIN]) % 360 // 1))
+    seen_deg = gaps_deg[gaps_deg < 10].sum()
     if seen_deg < 120:
-        raise NoTrack(f"the crop shows only {seen_deg}° of a scan circle")
+        raise NoTrack(f"the crop shows only {seen_deg:.0f}° of what may be a scan circle")
     raise NoTrack("its ground has too little relief to fix the aircraft's height and tilt")
 
 
