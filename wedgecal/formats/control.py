@@ -23,6 +23,7 @@ from wedgecal.geodesy.mapframe import MapFrame
 
 MAX_ROWS = 100_000
 _HEAD_LINES = 300
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _COMMENT_STARTS = ("#", "//", "%")
 
 
@@ -82,6 +83,8 @@ def read_control(
     if not headings:
         rows = _without_title(path, rows, places, columns is None, notes)
     rows = _without_comments(path, rows, notes)
+    if len(rows) > 1 and Heading.of(rows[-1].cell(places.get("id", 0))).name in _SUMMARIES:
+        notes.add(f"{path}: line {rows.pop().number} sums up the other rows, and was left out.")
     _require_width(path, rows, len(headings), delimiter, places)
 
     xyz = _read_positions(path, rows, places)
@@ -270,7 +273,8 @@ def _without_repeats(path: Path, ids: list[str], xyz: Floats, roles: list[str] |
     if renamed:
         notes.add(f"{path}: different points share an ID. All were kept, the later ones as {_some(renamed)}.")
     rows = list(kept.values())
-    return Control(str(path), tuple(kept), xyz.take(rows, axis=1), (roles and tuple(roles[row] for row in rows)) or None)
+    kept_roles = None if roles is None else tuple(roles[row] for row in rows)
+    return Control(str(path), tuple(kept), xyz.take(rows, axis=1), kept_roles)
 
 
 def _some(items: Sequence[str]) -> str:

@@ -77,7 +77,7 @@ def columns_by_name(path: Path, headings: Sequence[Heading], bounds: Bounds | No
                 f"{path}: {axis} could be the column '{names[0]}' or '{names[1]}'. "
                 f"Choose the one in the strips' system, as in {EXAMPLE},skip."
             )
-    columns = {field: found[field][0] for field in ("id", "x", "y", "z", "role", "description") if field in found}
+    columns = {field: places[0] for field, places in found.items()}
     if "id" not in columns and headings[0].name not in NAMES:
         columns["id"] = 0
     return columns
@@ -85,7 +85,7 @@ def columns_by_name(path: Path, headings: Sequence[Heading], bounds: Bounds | No
 
 def columns_by_content(path: Path, rows: Sequence[Sequence[str]], bounds: Bounds | None) -> dict[str, int]:
     """Three numbers in a row are the position. A column before them, or else after them, is the ID."""
-    width = int(np.bincount([len(cells) for cells in rows]).argmax())
+    width = int(np.bincount([len(cells) for cells in rows] or [0]).argmax())
     cells = [[row[column] if column < len(row) else "" for row in rows] for column in range(width)]
     numeric = [np.mean([is_number(cell) for cell in column]) > 0.5 for column in cells]
     whole = [all(cell.lstrip("-").isdecimal() for cell in column if cell) for column in cells]

@@ -189,7 +189,7 @@ def _same_places(frame: MapFrame, other: CRS) -> bool:
 
 
 def _same_crs(frame: MapFrame, other: CRS) -> bool:
-    """PROJ takes datums such as ETRS89 and WGS 84 as equal. They are most of a metre apart, so their codes count too."""
+    """PROJ takes ETRS89 and WGS 84 as equal. They are most of a metre apart, so datums' codes count too."""
     assert frame.crs is not None
     if not _same_places(frame, other):
         return False
@@ -215,7 +215,8 @@ def _require_place(frame: MapFrame, files: Sequence[LasFile], notes: Notes) -> N
         if frame.crs.is_geographic:
             fits = abs(lat_rad[0]) <= np.pi / 2 and abs(frame.origin[0]) <= 400
         else:
-            fits = np.abs(back - xyz).max() < 1 and not _look_like_degrees(files, frame.origin)
+            # Loosely, since PROJ may choose another datum shift on the way back.
+            fits = np.abs(back - xyz).max() < 1000 and not _look_like_degrees(files, frame.origin)
     except ProjError:
         fits = False
     if not fits:

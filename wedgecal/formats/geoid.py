@@ -27,12 +27,12 @@ def read_geoid(geoid: float | str | Path) -> "float | GeoidGrid":
     try:
         metres = float(str(geoid).replace(",", ".").replace("−", "-").strip().removesuffix("m"))
     except ValueError:
-        if not Path(geoid).exists():
+        if not Path(str(geoid)).exists():
             raise InputError(
                 f"{geoid}: there is no such geoid grid. Give --geoid the path of a GeoTIFF or GTX grid, "
                 "or a number of metres."
             ) from None
-        return GeoidGrid.open(Path(geoid))
+        return GeoidGrid.open(Path(str(geoid)))
     if not abs(metres) <= MAX_UNDULATION_M:
         raise InputError(
             f"--geoid is {geoid}. Give the ellipsoidal height minus the files' height in metres, "

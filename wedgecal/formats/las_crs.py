@@ -158,7 +158,7 @@ def _through_gdal(entries: list[tuple[int, ...]], doubles: bytes, text: bytes, m
     from rasterio.io import MemoryFile
 
     room = {0: math.inf, 34736: len(doubles) // 8, 34737: len(text) + 1}
-    kept = [(_MODEL, 0, 1, model)]
+    kept: list[tuple[int, ...]] = [(_MODEL, 0, 1, model)]
     kept += [e for e in entries if _MODEL < e[0] < _VERTICAL and e[2] + e[3] <= room.get(e[1], 0)]
     directory = b"".join(struct.pack("<4H", *entry) for entry in [(1, 1, 0, len(kept)), *kept])
     image = {256: 1, 257: 1, 258: 8, 262: 1, 273: 0, 279: 1}  # width, height, bits, grey, the pixel's place and size

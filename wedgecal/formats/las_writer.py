@@ -2,6 +2,7 @@
 
 import io
 import struct
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +15,7 @@ from wedgecal.arrays import Floats, Ints
 from wedgecal.errors import InputError
 from wedgecal.feedback import Notes
 from wedgecal.formats.las import RECORD_USER, LasFile, layout_of
-from wedgecal.formats.las_layout import LASZIP, UNCHUNKED, VLR_HEADER, Layout, Record, damaged
+from wedgecal.formats.las_layout import LASZIP, UNCHUNKED, VLR_HEADER, Layout, Record, damaged, read_layout
 from wedgecal.formats.las_records import Records, read_records, stored_xyz, unpack
 from wedgecal.formats.output import atomic_path, refuse_overwrite
 from wedgecal.formats.source import open_input
@@ -32,18 +33,25 @@ _LAX = ("LAStools", 30)
 def rewrite_las(file: LasFile, destination: Path, shift: Shift, record: bytes, notes: Notes) -> None:
     """Write `file` to `destination`, with each batch of points moved by `shift` and with `record` in its VLRs.
 
-    `shift` returns the (3, n) change in the file's units, or None. It sees the points a second time where they
-    would overflow the file's integers.
+    `shift` returns the (3, n) change in the file's units, or None. It may see the points more than once.
     """
     refuse_overwrite([destination], [file.path])
     layout = layout_of(file)
     with atomic_path(destination) as temporary:
-        extent = _write(layout, temporary, shift, record, np.zeros(3, np.int64))
+        rebase: Ints = np.zeros(3, np.int64)
+        extent, checksum = _write(layout, temporary, shift, record, rebase, file.compressed)
         if not _fits(extent):
-            _write(layout, temporary, shift, record, _recentre(layout, extent))
+            rebase = _recentre(layout, extent)
+            _, checksum = _write(layout, temporary, shift, record, rebase, file.compressed)
             notes.add(
                 f"{file.path}: the moved points would overflow the file's 32-bit coordinates, "
                 "so the offset in the header was moved. The scale is unchanged."
+            )
+        if checksum is not None and checksum != _checksum_of(temporary):
+            _write(layout, temporary, shift, record, rebase, compress=False)
+            notes.add(
+                f"{destination}: it was written uncompressed, since the LAZ library garbles the waveform fields "
+                "of points from several scanner channels. LASzip can compress it."
             )
     if file.is_copc:
         notes.add(f"{file.path}: COPC is written as plain LAZ, since its index does not hold for the moved points.")
@@ -53,20 +61,29 @@ def rewrite_las(file: LasFile, destination: Path, shift: Shift, record: bytes, n
         notes.add(f"{file.path}: its waveforms are in a separate .wdp file. Copy that beside the new file.")
 
 
-def _write(layout: Layout, path: Path, shift: Shift, record: bytes, rebase: Ints) -> Ints:
-    """Write the file, less `rebase` in its integers. Returns their (2, 3) extent; the file is void unless that fits."""
+def _write(
+    layout: Layout, path: Path, shift: Shift, record: bytes, rebase: Ints, compress: bool
+) -> tuple[Ints, int | None]:
+    """Write the file, less `rebase` in its integers.
+
+    Returns their (2, 3) extent, without whose fitting the file is void, and a checksum if the file needs reading back.
+    """
     header = bytearray(layout.header)
+    header[104] = header[104] if compress else layout.point_format
+    # lazrs 0.8 compresses these formats wrongly where the scanner channel changes, and reports nothing.
+    checksum = 0 if compress and layout.point_format in (9, 10) else None
     extent = np.array([[np.iinfo(np.int64).max] * 3, [np.iinfo(np.int64).min] * 3])
     with _open_output(path) as output:
         output.write(header)
-        vlr_count = _write_vlrs(layout, output, record)
+        vlr_count = _write_vlrs(layout, output, record, compress)
         struct.pack_into("<II", header, 96, output.tell(), vlr_count)
 
-        compressor = lazrs.ParLasZipCompressor(output, lazrs.LazVlr(_laszip(layout))) if layout.laszip else None
+        compressor = lazrs.ParLasZipCompressor(output, lazrs.LazVlr(_laszip(layout))) if compress else None
         if compressor:
             compressor.reserve_offset_to_chunk_table()
         for records in read_records(layout):
             _move(layout, records, shift(unpack(layout, records)), rebase, extent)
+            checksum = None if checksum is None else zlib.crc32(records.data, checksum)
             if _fits(extent):  # if not, read on, to learn the whole extent
                 (compressor.compress_many if compressor else output.write)(records.reshape(-1).data)
         if compressor:
@@ -81,7 +98,17 @@ def _write(layout: Layout, path: Path, shift: Shift, record: bytes, rebase: Ints
             struct.pack_into("<6d", header, 179, *bounds[::-1].T.ravel())
         output.seek(0)
         output.write(header)
-    return extent
+    return extent, checksum
+
+
+def _checksum_of(path: Path) -> int | None:
+    checksum = 0
+    try:
+        for records in read_records(read_layout(path)):
+            checksum = zlib.crc32(records.data, checksum)
+    except InputError:
+        return None
+    return checksum
 
 
 def _fits(extent: Ints) -> bool:
@@ -148,8 +175,10 @@ def _laszip(layout: Layout) -> bytes:
     return bytes(payload)
 
 
-def _write_vlrs(layout: Layout, output: BinaryIO, record: bytes) -> int:
+def _write_vlrs(layout: Layout, output: BinaryIO, record: bytes, compress: bool) -> int:
     kept = [vlr for vlr in layout.vlrs if vlr.user != RECORD_USER and not _is_index(vlr)]
+    if layout.laszip and not compress:
+        kept = [vlr for vlr in kept if vlr.key != LASZIP]
     for vlr in kept:
         if vlr.key == LASZIP and layout.laszip:
             _copy(layout, vlr.start, vlr.payload_start, output)

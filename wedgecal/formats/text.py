@@ -46,11 +46,9 @@ def detect_encoding(start: bytes) -> str | None:
         if encoding is None and high_bytes.count(0) > 0.6 * len(high_bytes) and start.count(0) < 0.51 * len(start):
             encoding = name
     if encoding is None:
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(start)
-            encoding = "utf-8"
-        except UnicodeDecodeError:
-            encoding = "cp1252"
+        text = codecs.getincrementaldecoder("utf-8")("replace").decode(start)
+        beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+        encoding = "utf-8" if 3 * text.count("\ufffd") <= beyond_ascii else "cp1252"  # one stray byte is no code page
     return None if _CONTROL_CHARACTERS.search(start[:4096].decode(encoding, "replace")) else encoding
 
 

@@ -1,4 +1,4 @@
-"""From a file's samples to places on the earth and true angles, where the file leaves units unsaid or says them wrong."""
+"""From a file's samples to places on the earth and angles, also where it leaves units unsaid or has them wrong."""
 
 from dataclasses import replace
 
@@ -101,7 +101,7 @@ def find_angle_unit_rad(samples: Samples, lat_rad: Floats, lon_rad: Floats, note
     stated, heading = samples.angle_unit_rad, samples.columns["heading"]
     if stated not in (None, 1.0, DEGREE):
         return stated
-    follows = [unit for unit in (1.0, DEGREE) if _follows_track(samples, unit, lat_rad, lon_rad)]
+    follows = _units_that_follow_track(samples, lat_rad, lon_rad)
     tilt = max(np.percentile(np.abs(wrap_rad(samples.columns[name])), 90) for name in ("roll", "pitch"))
     is_large = np.percentile(np.abs(heading), 99) > (2 * _TURN if stated == 1.0 else _TURN)
     if len(follows) == 1 and (follows[0] == DEGREE or tilt < 1.2):
@@ -159,8 +159,8 @@ def _require_decimals(samples: Samples, unit_rad: float, notes: Notes) -> None:
             return
 
 
-def _follows_track(samples: Samples, unit_rad: float, lat_rad: Floats, lon_rad: Floats) -> bool:
-    """Whether the nose points about where the aircraft goes, three quarters of the time that it moves."""
+def _units_that_follow_track(samples: Samples, lat_rad: Floats, lon_rad: Floats) -> list[float]:
+    """The units in which the nose points about where the aircraft goes, three quarters of the time that it moves."""
     time_s = samples.columns["time"]
     stride = int(np.clip(0.5 / np.median(np.diff(time_s)), 1, max(len(time_s) // 4, 1)))
     time_s, lat_rad, lon_rad = time_s[::stride], lat_rad[::stride], lon_rad[::stride]
@@ -168,5 +168,15 @@ def _follows_track(samples: Samples, unit_rad: float, lat_rad: Floats, lon_rad: 
         north_m = np.diff(lat_rad) * SEMI_MAJOR_M
         east_m = wrap_rad(np.diff(lon_rad)) * np.cos(lat_rad[1:]) * SEMI_MAJOR_M
         moves = np.hypot(north_m, east_m) > 3 * np.diff(time_s)
-    off_rad = wrap_rad(samples.columns["heading"][::stride][1:] * unit_rad - np.arctan2(east_m, north_m))[moves]
-    return bool(moves.any() and np.percentile(np.abs(off_rad), 75) < np.radians(30))
+    if not moves.any():
+        return []
+    course_rad, heading = np.arctan2(east_m, north_m)[moves], samples.columns["heading"][::stride][1:][moves]
+    off_rad = {unit: wrap_rad(heading * unit - course_rad) for unit in (1.0, DEGREE)}
+    units = [unit for unit, off in off_rad.items() if np.percentile(np.abs(off), 75) < 30 * DEGREE]
+    if len(units) == 2 and _spread(course_rad) > 15 * DEGREE:  # near north both fit, but only one turns with the track
+        return [unit for unit in units if _spread(off_rad[unit]) < _spread(course_rad) / 2] or units
+    return units
+
+
+def _spread(values: Floats) -> float:
+    return float(np.ptp(np.percentile(values, [10, 90])))
