@@ -132,6 +132,11 @@ def test_a_chunk_table_of_billions_is_refused(tmp_path):
         open_las(patch(path, table + 4, "<I", 4_000_000_000))
 
 
+def test_layers_under_another_compressor_are_refused(tmp_path):
+    with pytest.raises(InputError, match="LASzip record"):
+        open_las(patch(make_las(tmp_path / "a.laz"), 375 + 54, "<H", 1))
+
+
 def test_laz_written_to_a_pipe(tmp_path):
     path = make_las(tmp_path / "a.laz")
     before, content = read_all(path), path.read_bytes()

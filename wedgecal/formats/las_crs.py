@@ -130,6 +130,8 @@ def _from_keys(entries: list[tuple[int, ...]], codes: dict[int, int], doubles: b
         crs = CRS.from_epsg(4978)
     elif spelt_out and has_earth and codes.get(_MODEL) != 2:
         crs = _through_gdal(entries, doubles, text, model=1)
+        if crs is not None and xy_unit_m and not math.isclose(describe(crs).xy_unit_m or 0, xy_unit_m, rel_tol=1e-7):
+            crs = None  # GDAL falls back to metres for a unit that it cannot look up
     elif codes.get(_MODEL) == 2 or (_MODEL not in codes and not codes.get(_PROJECTED) and not xy_unit_m):
         crs = _from_code(codes.get(_GEOGRAPHIC))
         if crs is None and has_earth:

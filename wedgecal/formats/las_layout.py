@@ -1,7 +1,6 @@
 """Where everything lies in a LAS or LAZ file, checked against the file's size before anything large is read."""
 
 import io
-import math
 import os
 import struct
 from collections.abc import Iterator
@@ -149,7 +148,7 @@ def read_layout(path: Path) -> Layout:
             evlrs,
             laszip,
         )
-        if not all(map(math.isfinite, layout.scales + layout.offsets)) or 0 in layout.scales:
+        if not all(1e-30 < abs(x) < 1e6 for x in layout.scales) or not all(abs(x) < 1e12 for x in layout.offsets):
             raise damaged(path, f"its header has the scales {layout.scales} and the offsets {layout.offsets}")
         return _with_chunks(layout, laszip, stream) if laszip else _with_plain_points(layout, stream)
 
@@ -221,7 +220,8 @@ def _with_plain_points(layout: Layout, stream: BinaryIO) -> Layout:
 def _with_chunks(layout: Layout, laszip: bytes, stream: BinaryIO) -> Layout:
     with decoding(layout.path):
         vlr = lazrs.LazVlr(laszip)
-        if vlr.item_size() != layout.record_size or layout.compressor not in (1, 2, 3):
+        compressors = (LAYERED,) if layout.point_format >= 6 else (UNCHUNKED, 2)
+        if vlr.item_size() != layout.record_size or layout.compressor not in compressors:
             raise damaged(layout.path, "its LASzip record does not describe its point format")
     room = layout.tail_start - layout.points_start
     if layout.point_count > room * _MOST_POINTS_PER_BYTE:

@@ -110,6 +110,9 @@ def _read_chunks(layout: Layout, stream: BinaryIO, batch: Sequence[tuple[Chunk, 
 
 def _read_in_sequence(layout: Layout, stream: BinaryIO, layers: int, share: float, most: int) -> Iterator[Records]:
     """For LAZ whose chunks are too large to hold. Their starts would not stand for the file, so all is decoded."""
+    for chunk in layout.chunks if layout.compressor == LAYERED else ():
+        stream.seek(chunk.start)
+        check_layers(layout, chunk, stream.read(5 * layout.record_size + 64))
     stream.seek(layout.points_start)
     with decoding(layout.path):
         decompressor = lazrs.LasZipDecompressor(stream, layout.laszip, lazrs.DecompressionSelection(layers))
