@@ -1,1 +1,52 @@
-"""Calibrate, check and simulate dual-wedge airborne lidar scanners."""
+"""Calibrate, check and simulate dual-wedge airborne lidar scanners.
+
+The names in `__all__` are the public interface. They load on first use, so that the command line starts fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from wedgecal.version import __version__
+
+if TYPE_CHECKING:
+    from wedgecal.commands.apply import ApplyResult, apply
+    from wedgecal.commands.calibrate import CalibrateResult, calibrate
+    from wedgecal.errors import InputError, OutputError, WedgecalError
+    from wedgecal.feedback import show_progress
+    from wedgecal.formats.calibration_file import read_calibration, write_calibration
+    from wedgecal.sensor.calibration import Calibration
+
+__all__ = [
+    "ApplyResult",
+    "CalibrateResult",
+    "Calibration",
+    "InputError",
+    "OutputError",
+    "WedgecalError",
+    "__version__",
+    "apply",
+    "calibrate",
+    "read_calibration",
+    "show_progress",
+    "write_calibration",
+]
+
+_HOMES = {
+    "commands.apply": ("ApplyResult", "apply"),
+    "commands.calibrate": ("CalibrateResult", "calibrate"),
+    "errors": ("InputError", "OutputError", "WedgecalError"),
+    "feedback": ("show_progress",),
+    "formats.calibration_file": ("read_calibration", "write_calibration"),
+    "sensor.calibration": ("Calibration",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -41,6 +41,20 @@ def effect_on(samples: Sequence[StripSample], values: Floats) -> Effect:
     return Effect(gram / total)
 
 
+def movements_m(samples: Sequence[StripSample], before: Floats, after: Floats) -> Floats:
+    """Each strip's 3-D RMS movement. Exact, where `Effect.shift_m` holds for small steps only."""
+    moved = []
+    for sample in samples:
+        rays, arm_m = some_rays(sample), sample.geometry.lever_arm_m
+        old, new = (rays.reach_m(sample.geometry.optics(values, sample.scanner), arm_m) for values in (before, after))
+        moved.append(np.sqrt(np.mean(np.sum((new - old) ** 2, axis=0))))
+    return np.array(moved)
+
+
+def over_all_points(samples: Sequence[StripSample], rms_by_strip: Floats) -> float:
+    return float(np.sqrt(np.average(rms_by_strip**2, weights=[sample.geometry.strip.count for sample in samples])))
+
+
 def some_rays(sample: StripSample) -> Rays:
     return sample.rays.take(np.random.default_rng(0).integers(len(sample), size=_POINTS_A_STRIP))
 

@@ -1,7 +1,6 @@
 """Each look's distance from its patch's plane, and the derivatives of that distance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np

@@ -19,6 +19,7 @@ from wedgecal.adjustment.sample import StripSample
 from wedgecal.adjustment.weights import Weights, misfit_m, residuals_m, robust_weights, shared
 from wedgecal.arrays import Bools, Floats
 from wedgecal.jit import map_threads
+from wedgecal.sensor.calibration import PRIOR_SIGMAS
 from wedgecal.survey.sampling import BLOCK_M, block_ranks
 
 logger = logging.getLogger(__name__)
@@ -109,6 +110,25 @@ def come_close(problem: Problem) -> Fit:
         if fit.step_m < max(0.05, 0.5 * fit.error_m):
             break
     return fit
+
+
+def fits_better(problem: Problem, other: Problem, fit: Fit) -> bool:
+    """Whether `other`, the same points under another reading of the scanner, explains the same patches clearly better."""
+    state = replace(fit.state, values=problem.start)
+    for _ in range(4):
+        rival = run_round(other, state, fit.cell_m, fit.patches, refits=0, reweightings=2)
+        state = rival.state
+        if rival.step_m < 0.01:
+            break
+    own = run_round(problem, fit.state, fit.cell_m, fit.patches, refits=0, reweightings=2)
+    variance_m2 = 1 / np.sqrt(own.weights.look * rival.weights.look)
+
+    def cost(each: Fit) -> float:
+        prior = np.sum(((each.state.values - problem.start) / PRIOR_SIGMAS) ** 2)
+        return float(prior + np.sum(np.minimum(each.residual_m**2 / variance_m2, 16.0)))
+
+    logger.debug("cost %.0f, and %.0f the other way", cost(own), cost(rival))
+    return cost(rival) < 0.99 * cost(own) - 25
 
 
 def refine(problem: Problem, quick: Problem, fit: Fit) -> Fit:

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
 
 from wedgecal.arrays import Floats
 from wedgecal.geodesy.earth import ecef_from_geodetic, geodetic_from_ecef
@@ -78,9 +79,15 @@ class MapFrame:
     def _transformer(self) -> Transformer:
         x_m, y_m = (value * self.xy_unit_m for value in self.origin)
         made_up = f"+proj=tmerc +datum=WGS84 +x_0={x_m} +y_0={y_m} +to_meter={self.xy_unit_m}"
-        return _to_wgs84(made_up if self.crs is None else self.crs.srs)
+        return _to_wgs84(made_up if self.crs is None else self.crs.srs, self.origin)
 
 
 @lru_cache(maxsize=8)
-def _to_wgs84(definition: str) -> Transformer:
-    return Transformer.from_crs(CRS(definition).to_2d(), "EPSG:4326", always_xy=True)
+def _to_wgs84(definition: str, origin: tuple[float, float]) -> Transformer:
+    """The operation that PROJ picks at `origin`. Left alone it picks one for each point, and they differ by metres."""
+    chooser = Transformer.from_crs(CRS(definition).to_2d(), "EPSG:4326", always_xy=True)
+    try:
+        chooser.transform(*origin)
+        return Transformer.from_pipeline(chooser.get_last_used_operation().definition)
+    except ProjError:
+        return chooser

@@ -1,0 +1,3 @@
+from wedgecal.cli import main
+
+main()

@@ -1,0 +1,69 @@
+"""wedgecal calibrate"""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import wedgecal
+from wedgecal.cli.options import ControlColumns, ControlFile, OutFolder, Strips, numbers, with_data_options
+
+if TYPE_CHECKING:
+    from wedgecal.commands.calibrate import CalibrateResult
+
+
+@with_data_options()
+def calibrate(
+    strips: Strips,
+    out: OutFolder,
+    control: ControlFile = None,
+    estimate: Annotated[
+        str,
+        typer.Option(metavar="all|misalignment|NAME,...", help="The parameters to find. The others stay as they are."),
+    ] = "all",
+    control_columns: ControlColumns = None,
+    control_sigma: Annotated[
+        float | None, typer.Option(metavar="METRES", help="The control's survey error. Else found from the data.")
+    ] = None,
+    navigation_accuracy: Annotated[
+        str | None,
+        typer.Option(
+            metavar="XY,Z,TILT,HEADING",
+            help="The trajectory's error in metres and degrees, one sigma. Else from an smrmsg file, or from the data.",
+        ),
+    ] = None,
+    report: Annotated[bool, typer.Option(help="Write report.html and its figures.")] = True,
+    **options: Any,
+) -> None:
+    """Find the scanner's parameters from its strips."""
+    result = wedgecal.calibrate(
+        strips,
+        out,
+        control=control,
+        estimate=estimate,
+        control_columns=control_columns,
+        control_sigma=control_sigma,
+        navigation_accuracy=numbers(navigation_accuracy, "--navigation-accuracy", 4),
+        report=report,
+        **options,
+    )
+    print(_table(result))
+    print(
+        f"\nWrote {out / 'calibration.toml'}. Next: wedgecal apply STRIPS... --calibration {out / 'calibration.toml'} --out DIR"
+    )
+
+
+def _table(result: "CalibrateResult") -> str:
+    lines = [f"{'Parameter':<24}{'value':>12}{'sigma':>12}  unit"]
+    for name, row in result.summary["parameters"].items():
+        if row["sigma"] is not None:
+            style = ".2e" if name.endswith("speed_pitch") else ".5f"
+            lines.append(
+                f"{name:<24}{row['value']:>12{style}}{row['sigma']:>12{style}}  {row['unit']:<9}{row.get('status', '')}"
+            )
+    lines += [
+        "",
+        f"Misfit between scans   {result.misfit_before_m:.3f} m before, {result.misfit_after_m:.3f} m after",
+        f"Points move by         {result.summary['change_m']:.3f} m (3-D RMS)",
+        f"Predicted error        {result.predicted_error_m:.3f} m (3-D RMS)",
+    ]
+    return "\n".join(line.rstrip() for line in lines)

@@ -1,0 +1,192 @@
+"""`calibrate`: find the scanner's parameters from its strips."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from wedgecal.adjustment import estimate as adjustment
+from wedgecal.adjustment.assessment import assess
+from wedgecal.adjustment.ground_control import Roles, assign_roles, used_control
+from wedgecal.adjustment.preparation import Prepared, prepare
+from wedgecal.adjustment.solver import Problem
+from wedgecal.adjustment.summary import summarise
+from wedgecal.arrays import Bools, Floats
+from wedgecal.errors import InputError, suggest
+from wedgecal.feedback import Notes
+from wedgecal.formats.adjustments import Adjustments, write_adjustments
+from wedgecal.formats.calibration_file import write_calibration
+from wedgecal.formats.control import read_control
+from wedgecal.formats.las import LasFile
+from wedgecal.formats.output import make_output_folder, refuse_overwrite, write_json
+from wedgecal.geodesy.mapframe import MapFrame
+from wedgecal.geodesy.trajectory import NavigationAccuracy
+from wedgecal.sensor.calibration import MISALIGNMENT, NAMES, NEEDS_WEDGES, Calibration, Scanner, as_mapping
+from wedgecal.sensor.validity import distinct_modes
+from wedgecal.survey.inputs import (
+    DataOptions,
+    Held,
+    Paths,
+    as_paths,
+    describe_files,
+    held_by,
+    make_setting,
+    named_files,
+    open_frame,
+    open_navigation,
+    open_strips,
+    require_known,
+)
+from wedgecal.survey.navigation import stated_accuracy
+
+OUTPUTS = ("calibration.toml", "summary.json", "adjustments.csv", "report.html")
+
+
+@dataclass(frozen=True)
+class CalibrateResult:
+    """`summary` is the content of summary.json. Misfits are the robust scatter of the looks about their planes."""
+
+    calibration: Calibration
+    predicted_error_m: float
+    misfit_before_m: float
+    misfit_after_m: float
+    warnings: tuple[str, ...]
+    summary: dict[str, Any]
+
+
+def calibrate(
+    strips: Paths,
+    out: str | Path | None = None,
+    *,
+    control: str | Path | None = None,
+    estimate: str | Sequence[str] = "all",
+    control_columns: str | None = None,
+    control_sigma: float | None = None,
+    navigation_accuracy: Sequence[float] | None = None,
+    report: bool = True,
+    **options: Unpack[DataOptions],
+) -> CalibrateResult:
+    """Find the calibration under which the strips agree, and write it to the folder `out`, if one is given.
+
+    `estimate` is "all", "misalignment" or parameter names; the others keep their values exactly. `control_sigma` is
+    the survey's error in metres. `navigation_accuracy` is the trajectory's: horizontal and vertical in metres, then
+    roll or pitch and heading in degrees. Both are otherwise found from the data.
+    """
+    require_known(options)
+    notes, free = Notes(), _free_parameters(estimate)
+    _require_positive("--control-sigma", None if control_sigma is None else [control_sigma], 1)
+    _require_positive("--navigation-accuracy", navigation_accuracy, 4)
+    options["trajectory"] = as_paths(options.get("trajectory"))
+    every_file = open_strips(strips)
+    if not (files := [file for file in every_file if file.point_count]):
+        raise InputError(f"{describe_files(every_file)}: there are no points. Give the strips of a flight.")
+    held = _common_start(files, options, notes)
+    frame = open_frame(files, options, notes)
+    navigation, accuracies = open_navigation(frame, describe_files(files), options, notes)
+    roles = None if control is None else _read_roles(control, control_columns, files, frame, notes)
+    if out is not None:
+        inputs = named_files([file.path for file in files], control, *options.values())
+        refuse_overwrite([Path(out) / name for name in OUTPUTS], inputs)
+        out = make_output_folder(out)
+
+    # The kernels use every core already; a second set of threads inside BLAS would only fight them.
+    with threadpool_limits(1, user_api="blas"):
+        surveyed_m = frame.to_site(roles.points.xyz) if roles else np.empty((3, 0))
+        control_m = surveyed_m.take(roles.rows, axis=1) if roles else surveyed_m
+        prepared = prepare(
+            *(files, make_setting(files, frame, navigation, held), held, np.hstack([control_m, surveyed_m]), notes),
+            needs_wedges=bool(np.any(free & NEEDS_WEDGES)),
+            scheduler=options.get("scheduler"),
+        )
+        sigmas = _navigation_sigmas(navigation_accuracy, accuracies, prepared, notes)
+        problem = Problem(prepared.samples, prepared.setting.values, free, control_m, control_sigma, sigmas)
+        problem, fit = adjustment.estimate(prepared, problem, notes, wedge_order_known="faster_wedge" in held.scanner)
+        control_ids = used_control(roles, fit, notes) if roles else []
+        findings = assess(problem, fit, notes)
+
+    modes = distinct_modes(sample.geometry.motion.mode for sample in problem.samples if sample.geometry.motion)
+    calibration = Calibration(
+        values=as_mapping(findings.values),
+        scanner=_scanner_keys(problem.samples[0].scanner, held, [mode.pattern for mode in modes]),
+        sigma={name: sigma for name, sigma in as_mapping(findings.sigmas).items() if free[NAMES.index(name)]},
+        start=held.calibration.values,
+        flown=modes or held.calibration.flown,
+        system=held.calibration.system,
+    )
+    numbers = [sample.geometry.strip.number for sample in problem.samples]
+    adjustments = Adjustments.of(dict(zip(numbers, findings.corrections, strict=True)))
+    summary = summarise(calibration, files, prepared, problem, fit, findings, control_ids, notes)
+    if out is not None:
+        write_calibration(calibration, out / "calibration.toml")
+        write_adjustments(adjustments, out / "adjustments.csv")
+        write_json(out / "summary.json", summary)
+    return CalibrateResult(
+        calibration,
+        findings.error_m,
+        findings.misfit_before_m,
+        findings.misfit_after_m,
+        tuple(notes.sentences),
+        summary,
+    )
+
+
+def _free_parameters(estimate: str | Sequence[str]) -> Bools:
+    words = [word.strip() for word in (estimate.split(",") if isinstance(estimate, str) else estimate) if word.strip()]
+    groups: dict[str, Sequence[str]] = {"all": NAMES, "misalignment": MISALIGNMENT}
+    groups |= {part: [n for n in NAMES if n.startswith(f"{part}.")] for part in (name.split(".")[0] for name in NAMES)}
+    groups |= {name: [name] for name in NAMES}
+    for word in words or [""]:
+        if word not in groups:
+            raise InputError(f"--estimate: '{word}' is not a parameter. {suggest(word, groups)}")
+    return np.isin(NAMES, [name for word in words for name in groups[word]])
+
+
+def _require_positive(option: str, values: Sequence[float] | None, count: int) -> None:
+    if values is not None and (len(values) != count or not all(0 < value < np.inf for value in values)):
+        raise InputError(f"{option} is {', '.join(map(str, values))}. Give {count} positive number{'s' * (count > 1)}.")
+
+
+def _common_start(files: Sequence[LasFile], options: DataOptions, notes: Notes) -> Held:
+    held = held_by(files, options, notes)
+    key = held[0].key
+    for file, other in zip(files, held, strict=True):
+        if other.key != key:
+            raise InputError(
+                f"{files[0].path} and {file.path} hold different calibrations, by the records that `apply` left. "
+                "Apply one calibration to all of them first, or give only files that belong together."
+            )
+    return held[0]
+
+
+def _read_roles(
+    path: str | Path, columns: str | None, files: Sequence[LasFile], frame: MapFrame, notes: Notes
+) -> Roles:
+    bounds = np.min([file.mins[:2] for file in files], axis=0), np.max([file.maxs[:2] for file in files], axis=0)
+    return assign_roles(read_control(path, notes, bounds=bounds, columns=columns, frame=frame), notes)
+
+
+def _navigation_sigmas(
+    stated: Sequence[float] | None, accuracies: Sequence[NavigationAccuracy], prepared: Prepared, notes: Notes
+) -> Floats | None:
+    strips = [sample.geometry.strip for sample in prepared.samples]
+    if stated is not None:
+        return np.tile(np.array(stated, float)[[0, 0, 1, 2, 2, 3]], (len(strips), 1))
+    known = [sigmas for strip in strips if (sigmas := stated_accuracy(accuracies, strip)) is not None]
+    if accuracies and len(known) < len(strips):
+        notes.add(
+            f"{accuracies[0].source} does not cover every strip, so the navigation accuracy was found from the data."
+        )
+    return np.maximum(known, 1e-5) if len(known) == len(strips) else None
+
+
+def _scanner_keys(scanner: Scanner, held: Held, patterns: Sequence[str]) -> dict[str, Any]:
+    """What was stated, and what the result depends on."""
+    keys = {"lever_arm", *held.scanner, *(("apex", "index", "slanted") if patterns else ())}
+    return {
+        key: value
+        for key, value in asdict(scanner).items()
+        if key in keys or (key == "faster_wedge" and "flower" in patterns)
+    }
