@@ -1,7 +1,7 @@
 """A batch of lidar points, with the few fields that wedgecal works from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -35,12 +35,12 @@ class Points:
         """A copy of some of the points."""
         index = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
         index = np.flatnonzero(index) if index.dtype == bool else index
-        columns = (getattr(self, entry.name) for entry in fields(self))
-        return type(self)(*(None if values is None else values.take(index, axis=-1) for values in columns))
+        filled = {name: values for name, values in vars(self).items() if values is not None}
+        return type(self)(**{name: values.take(index, axis=-1) for name, values in filled.items()})
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         if not parts:
             return cls(np.empty((3, 0)), np.empty(0), np.empty(0, np.uint16), np.empty(0, np.uint8))
-        columns = ([getattr(part, entry.name) for part in parts] for entry in fields(cls))
-        return cls(*(None if values[0] is None else np.concatenate(values, axis=-1) for values in columns))
+        filled = [name for name, values in vars(parts[0]).items() if values is not None]
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in filled})

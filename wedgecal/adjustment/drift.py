@@ -78,7 +78,7 @@ def _first_knots(knots: Knots) -> Bools:
 
 def _totals(knots: Knots, values: Floats) -> Floats:
     cell = ((2 * knots.strip + ~_first_knots(knots)) * 4)[:, None] + _GROUP
-    return np.bincount(cell.ravel(), values, 8 * len(knots.first_s)).reshape(-1, 2, 4)
+    return np.asarray(np.bincount(cell.ravel(), values, 8 * len(knots.first_s)), float).reshape(-1, 2, 4)
 
 
 def _usual(energy: Floats, freedom: Floats, left_out: Bools) -> Floats:

@@ -23,7 +23,7 @@ class Effect:
 
     def shift_m(self, d_values: Floats) -> float:
         """The 3-D RMS distance that this change moves the points."""
-        return float(np.sqrt(max(d_values @ self.gram @ d_values, 0)))
+        return float(np.sqrt(max(float(d_values @ self.gram @ d_values), 0)))
 
     def error_m(self, covariance: Floats) -> float:
         """The 3-D RMS error to expect of the points."""
@@ -67,7 +67,7 @@ def point_jacobians(rays: Rays, optics: Optics) -> Floats:
     else:
         jacobians = np.zeros((len(rays), 3, 23))
         for k, axis in enumerate(([1, 0, 0], optics.imu_phi_axis_body, np.array(optics.body_from_scanner)[:, 2])):
-            jacobians[:, :, k] = np.radians(np.cross(axis, beams))
+            jacobians[:, :, k] = np.radians(np.cross(np.asarray(axis), beams))
     jacobians *= rays.range_m[:, None, None]
     jacobians[:, :, RANGE_OFFSET] = beams
     return jacobians

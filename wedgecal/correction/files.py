@@ -34,7 +34,7 @@ class FileJob:
 
 def file_digest(path: Path) -> str:
     with open_input(path) as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
 
 
 def is_finished(job: FileJob, *, overwrite: bool) -> bool:
@@ -48,7 +48,8 @@ def is_finished(job: FileJob, *, overwrite: bool) -> bool:
         return False
     if record is None and not overwrite and file_digest(job.output) != file_digest(job.file.path):
         raise InputError(
-            f"{job.output} exists, and was not written by wedgecal. Give another --out, or add --overwrite to replace it."
+            f"{job.output} exists, and was not written by wedgecal. "
+            "Give another --out, or add --overwrite to replace it."
         )
     return not overwrite and record is not None and record.made_from == job.made_from()
 

@@ -23,7 +23,7 @@ _LONGEST_STRIP_S = 86_400.0
 
 @dataclass(frozen=True, eq=False)
 class Adjustments:
-    """For each strip number, rows of GPS time, shift along the map's axes in metres, and turn about the body's in degrees."""
+    """By strip number, rows of GPS time, shift along the map's axes (m), and turn about the body's (degrees)."""
 
     knots: Mapping[int, Floats]
 
@@ -37,7 +37,7 @@ class Adjustments:
         return cls(rounded)
 
     def strip_at(self, start_s: float, end_s: float, number: int) -> tuple[int, float] | None:
-        """The strip flown in this span, and what to add to its times. Numbers change with the files given; times do not."""
+        """The strip flown in this span, and what to add to its times. Numbers change with the files; times do not."""
         best, most_s = None, -_FADE_S / 4
         for candidate, rows in self.knots.items():
             for offset_s in offsets_s(start_s, rows[0, 0]):

@@ -138,7 +138,8 @@ def choose_design(sightings: Sequence[Sighting], stated: Mapping[str, Any], note
     chosen = with_widest_fov(scanner, needed_deg)
     notes.add(
         f"The strips show a {seen_deg:.2f}° field of view, but wedges of {scanner.apex:g}° and index {scanner.index:g} "
-        f"span {reach_deg:.2f}°. An apex of {chosen.apex:g}° was taken instead; give --apex and --index if you know them."
+        f"span {reach_deg:.2f}°. An apex of {chosen.apex:g}° was taken instead; "
+        "give --apex and --index if you know them."
     )
     return chosen
 
@@ -170,8 +171,8 @@ def _sight(strip: Strip, pulses: Points, setting: Setting) -> Sighting | Unsight
             track = fit_track(pulses, frame, setting.values, setting.scanner)
         except NoTrack as cause:
             error = InputError(
-                f"{setting.where}: no trajectory was given, and no track can be fitted to strip {strip.number}: {cause}. "
-                "A track can be had only from a wide enough piece of a wedge scanner's circle. "
+                f"{setting.where}: no trajectory was given, and no track can be fitted to strip {strip.number}: "
+                f"{cause}. A track can be had only from a wide enough piece of a wedge scanner's circle. "
                 "Give the trajectory with --trajectory; scanners that have no wedges also need --estimate misalignment."
             )
             return Unsighted(strip, error, f"no track can be fitted to it: {cause}")

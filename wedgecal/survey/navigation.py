@@ -123,4 +123,4 @@ def _joined(main: Trajectory, other: Trajectory) -> Trajectory:
     before = other.take(other.time_s < main.time_s[0] - 1e-6)
     after = other.take(other.time_s > main.time_s[-1] + 1e-6)
     names = [entry.name for entry in fields(main)[1:]]
-    return replace(main, **{n: np.concatenate([getattr(part, n) for part in (before, main, after)]) for n in names})
+    return Trajectory(main.source, *(np.concatenate([getattr(p, n) for p in (before, main, after)]) for n in names))

@@ -111,7 +111,7 @@ def _runs(table: Floats, ids: Ints, timed: np.ndarray) -> list[Ints]:
     """The rows of each unbroken run of one ID."""
     totals = np.bincount(ids[timed], table[timed, tb.COUNT])
     one_id = (totals > max(_STRAY_POINTS, _STRAY_SHARE * totals.max(initial=0))).sum() <= 1
-    runs = []
+    runs: list[Ints] = []
     for source_id in np.unique(ids[timed]):
         rows = np.flatnonzero(timed & (ids == source_id))
         rows = rows[np.argsort(table[rows, tb.FIRST_S], kind="stable")]

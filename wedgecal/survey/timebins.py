@@ -18,7 +18,7 @@ COUNT, FORE_COUNT, COARSE_COUNT, SUM_X, SUM_Y, FIRST_S, MIN_X, MIN_Y, LAST_S, MA
 
 @dataclass(frozen=True, eq=False)
 class TimeBins:
-    """`keys` is sorted. COARSE_COUNT counts times that a float32 can hold. Points with no time have bins of their own."""
+    """`keys` is sorted. COARSE_COUNT counts times that fit a float32. Points with no time have bins of their own."""
 
     keys: Ints
     table: Floats
