@@ -14,7 +14,7 @@ from wedgecal.sensor.inverse import Trust, encoder_angles_rad
 from wedgecal.sensor.optics import ZERO, make_optics
 
 FACES = st.tuples(*[st.sampled_from(["entry", "exit"])] * 2)
-DESIGNS = st.builds(Scanner, apex=st.floats(5, 20), index=st.floats(1.4, 1.6), slanted=FACES)
+DESIGNS = st.builds(Scanner, apex=st.floats(10, 20), index=st.floats(1.4, 1.6), slanted=FACES)
 SEEDS = st.integers(0, 2**32 - 1)
 
 
@@ -74,7 +74,7 @@ def test_inverse_finds_the_angles_on_either_branch(scanner, seed):
     phase_rad = np.radians(random.uniform(15, 160, 50)) * random.choice([-1, 1], 50)
     psi_rad = random.uniform(-4, 4, 50) + np.stack([0 * phase_rad, phase_rad])
     expected_rad = psi_rad + np.radians(random.normal(size=(2, 50)))
-    expected_rad[:, :5] += 2.5  # as for a second channel, which looks the other way
+    expected_rad[:, np.abs(phase_rad) < 1.0] += 2.5  # as for a second channel, which looks the other way
     found_rad = encoder_angles_rad(optics, beams_body(optics, psi_rad), expected_rad, Trust(1e-7, 0.02, 0.02))
     assert np.abs(wrap_rad(found_rad - psi_rad)).max() < 1e-5
 

@@ -27,7 +27,7 @@ _ODD_RATIO, _ODD_CHANCE = 3.5, 1e-5
 
 @dataclass(frozen=True, eq=False)
 class DriftPrior:
-    """Sigmas are `base` [strip, 6] times `scale` [strip, LEVEL or WANDER, group]. `odd` marks a scale of a strip's own."""
+    """Sigmas are `base` [strip, 6] times `scale` [strip, LEVEL or WANDER, group]. `odd` marks a strip's own scale."""
 
     base: Floats
     stated: bool
@@ -44,6 +44,11 @@ class DriftPrior:
     @property
     def level(self) -> Floats:
         return np.asarray(self.base * self.scale[:, LEVEL, _GROUP])
+
+    @property
+    def usual_level(self) -> Floats:
+        """The level that each strip would have if it were not odd."""
+        return np.asarray(self.base * _believed(self.usual[LEVEL], self.stated)[_GROUP])
 
     def whitening(self, knots: Knots) -> sparse.csr_array:
         strip, first = knots.strip, _first_knots(knots)[:, None]
@@ -67,9 +72,13 @@ class DriftPrior:
             odd |= _oddest(energy, freedom, odd)
         usual = _usual(energy, freedom, odd)
         scale = np.where(odd, np.maximum(np.sqrt(energy / freedom.clip(min=0.3)), usual), usual)
-        if self.stated:  # a stated level stands, unless the data contradict it
-            scale[:, LEVEL] = np.where(scale[:, LEVEL] > 2, scale[:, LEVEL], 1.0)
+        scale[:, LEVEL] = _believed(scale[:, LEVEL], self.stated)
         return replace(self, scale=scale.clip(*_SCALE_LIMITS), odd=odd, usual=usual)
+
+
+def _believed(level_scale: Floats, stated: bool) -> Floats:
+    """A stated level stands, unless the data contradict it."""
+    return np.where(level_scale > 2, level_scale, 1.0) if stated else level_scale
 
 
 def _first_knots(knots: Knots) -> Bools:

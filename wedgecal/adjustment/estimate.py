@@ -11,8 +11,10 @@ from wedgecal.feedback import Notes, progress
 from wedgecal.sensor.calibration import NEEDS_WEDGES
 
 
-def estimate(prepared: Prepared, problem: Problem, notes: Notes, *, wedge_order_known: bool) -> tuple[Problem, Fit]:
-    """The solution, and the problem that it solves: in a flower, either wedge may turn out to be the faster."""
+def estimate(
+    prepared: Prepared, problem: Problem, notes: Notes, *, wedge_order_known: bool
+) -> tuple[Problem, Problem, Fit]:
+    """The problem as solved (either wedge may turn out to be the faster), its quick form, and the solution."""
     has_flower = any(sighting.pattern.kind == "flower" for sighting in prepared.sightings)
     try:
         with progress("Adjusting", 3) as advance:
@@ -27,7 +29,7 @@ def estimate(prepared: Prepared, problem: Problem, notes: Notes, *, wedge_order_
                     quick, fit = other, come_close(other)
                     problem = replace(problem, samples=with_other_faster_wedge(prepared, problem.samples))
             advance(1)
-            return problem, refine(problem, quick, fit)
+            return problem, quick, refine(problem, quick, fit)
     except NoOverlap:
         raise _no_overlap(prepared, "fewer than 20 planar patches were seen twice") from None
 

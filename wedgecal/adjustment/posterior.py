@@ -54,6 +54,6 @@ class Posterior:
 
 def inverse(matrix: Floats) -> Floats:
     """Of a symmetric positive matrix whose rows are in very different units."""
-    scale = 1 / np.sqrt(np.diag(matrix))
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)))
     strengths, axes = np.linalg.eigh(matrix * scale * scale[:, None])
     return np.asarray((axes / np.maximum(strengths, 1e-15)) @ axes.T * scale * scale[:, None])

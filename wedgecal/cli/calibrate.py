@@ -1,5 +1,6 @@
 """wedgecal calibrate"""
 
+import textwrap
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -47,9 +48,8 @@ def calibrate(
         **options,
     )
     print(_table(result))
-    print(
-        f"\nWrote {out / 'calibration.toml'}. Next: wedgecal apply STRIPS... --calibration {out / 'calibration.toml'} --out DIR"
-    )
+    print(f"\n{textwrap.fill(result.summary['verdict'], 100)}")
+    print(f"Wrote calibration.toml{' and report.html' if report else ''} to {out}. Next: wedgecal apply")
 
 
 def _table(result: "CalibrateResult") -> str:
@@ -58,7 +58,7 @@ def _table(result: "CalibrateResult") -> str:
         if row["sigma"] is not None:
             style = ".2e" if name.endswith("speed_pitch") else ".5f"
             lines.append(
-                f"{name:<24}{row['value']:>12{style}}{row['sigma']:>12{style}}  {row['unit']:<9}{row.get('status', '')}"
+                f"{name:<24}{row['value']:>12{style}}{row['sigma']:>12{style}}  {row['unit']:<9}{row['status']}"
             )
     lines += [
         "",

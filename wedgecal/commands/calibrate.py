@@ -8,12 +8,13 @@ from typing import Any, Unpack
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from wedgecal.adjustment import advice
 from wedgecal.adjustment import estimate as adjustment
 from wedgecal.adjustment.assessment import assess
 from wedgecal.adjustment.ground_control import Roles, assign_roles, used_control
 from wedgecal.adjustment.preparation import Prepared, prepare
 from wedgecal.adjustment.solver import Problem
-from wedgecal.adjustment.summary import summarise
+from wedgecal.adjustment.summary import describe_inputs, summarise
 from wedgecal.arrays import Bools, Floats
 from wedgecal.errors import InputError, suggest
 from wedgecal.feedback import Notes
@@ -103,9 +104,11 @@ def calibrate(
         )
         sigmas = _navigation_sigmas(navigation_accuracy, accuracies, prepared, notes)
         problem = Problem(prepared.samples, prepared.setting.values, free, control_m, control_sigma, sigmas)
-        problem, fit = adjustment.estimate(prepared, problem, notes, wedge_order_known="faster_wedge" in held.scanner)
+        problem, quick, fit = adjustment.estimate(
+            prepared, problem, notes, wedge_order_known="faster_wedge" in held.scanner
+        )
         control_ids = used_control(roles, fit, notes) if roles else []
-        findings = assess(problem, fit, notes)
+        findings = assess(problem, quick, fit)
 
     modes = distinct_modes(sample.geometry.motion.mode for sample in problem.samples if sample.geometry.motion)
     calibration = Calibration(
@@ -118,7 +121,17 @@ def calibrate(
     )
     numbers = [sample.geometry.strip.number for sample in problem.samples]
     adjustments = Adjustments.of(dict(zip(numbers, findings.corrections, strict=True)))
-    summary = summarise(calibration, files, prepared, problem, fit, findings, control_ids, notes)
+    doubts = advice.doubts(problem, fit, findings, has_control=bool(control_ids))
+    for sentence in doubts if findings.significant else [advice.not_significant(findings), *doubts]:
+        notes.add(sentence)
+    summary = {
+        "verdict": advice.verdict(findings, len(doubts)),
+        "warnings": notes.sentences,
+        "doubts": doubts,
+        "inputs": describe_inputs(files, prepared, roles.points.source if roles else None),
+        "control_used": control_ids,
+        **summarise(calibration, problem, fit, findings),
+    }
     if out is not None:
         write_calibration(calibration, out / "calibration.toml")
         write_adjustments(adjustments, out / "adjustments.csv")

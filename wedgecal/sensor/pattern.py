@@ -6,7 +6,7 @@ import numpy as np
 
 from wedgecal.arrays import Floats, nmad
 from wedgecal.sensor.calibration import Scanner
-from wedgecal.sensor.cone import half_angles_rad, off_axis_rad, phases_rad, widest_fov_deg
+from wedgecal.sensor.cone import off_axis_rad, phases_rad, widest_fov_deg
 from wedgecal.sensor.phase import closest_pairs, lock_rate, unwrap_steady, windows
 
 WEDGE_PATTERNS = ("circle", "flower")
@@ -89,7 +89,8 @@ def _flower(time_s: Floats, off_axis: Floats, azimuth: Floats, rim_rad: float) -
     # The azimuth jumps by half a turn as the beam crosses the centre. Doubled, it is ψ0 + ψ1 and runs on smoothly.
     sum_rate = lock_rate(time_s[clear], 2 * azimuth[clear])
     mean = _smoothed(time_s[clear], unwrap_steady(time_s[clear], 2 * azimuth[clear], sum_rate), sum_rate, time_s) / 2
-    reach = np.sign(np.cos(phase / 2)) * half_angles_rad(_TYPICAL, phase) / to_typical
+    shapes = np.cos(phase / 2)[:, None] ** [1, 3, 5]  # designs differ in the higher powers
+    reach = shapes @ np.linalg.lstsq(np.abs(shapes), off_axis, rcond=1e-4)[0]
     window = windows(time_s)
     reversed_side = np.bincount(window, reach * np.cos(azimuth - mean))[window] < 0
     mean += np.pi * reversed_side
@@ -115,7 +116,8 @@ def _rising_phase(time_s: Floats, size_rad: Floats) -> tuple[Floats, Floats] | N
             sure = (size_rad[rows] > reach_rad) & (size_rad[rows] < np.pi - reach_rad)
             if sure.sum() < _FEWEST_PULSES:
                 return None
-            return time_s[rows][sure], (np.sign(change_rad) * size_rad[rows])[sure]
+            ends, first = np.unique(np.concatenate([rows[sure], later[rows[sure]]]), return_index=True)
+            return time_s[ends], np.tile(np.sign(change_rad[sure]), 2)[first] * size_rad[ends]
     return None
 
 

@@ -1,0 +1,155 @@
+"""The findings in a surveyor's words: warnings, and the verdict."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from wedgecal.adjustment.assessment import Findings
+from wedgecal.adjustment.drift import LEVEL
+from wedgecal.adjustment.solver import Fit, Problem
+from wedgecal.sensor.calibration import MISALIGNMENT, NAMES, NEEDS_WEDGES, PRIOR_SIGMAS, RANGE_OFFSET
+
+_GOOD_ERROR_M, _GOOD_ERROR_PER_HEIGHT = 0.05, 8e-5
+_CROSSING_DEG = 30.0
+_ENOUGH_SLOPED_PATCHES = 50
+_BAD_STRIP_M, _BAD_STRIP_RATIO, _BAD_LEFT_OUT_RATIO = 0.03, 2.0, 3.5
+_LARGE_MISFIT_M = 0.08
+_FAR_FROM_PRIOR = 6.0
+
+
+def length(metres: float) -> str:
+    return (
+        f"{metres:.2f} m"
+        if metres >= 0.995
+        else f"{100 * metres:.0f} cm"
+        if metres >= 0.0995
+        else f"{100 * metres:.1f} cm"
+    )
+
+
+def doubts(problem: Problem, fit: Fit, findings: Findings, has_control: bool) -> list[str]:
+    """Every reason to distrust the result, each with what to do about it."""
+    return [
+        *_weak_flight(problem, findings, has_control),
+        *_bad_strips(problem, findings),
+        *_leftovers(problem, findings),
+        *_strain(problem, fit, findings),
+    ]
+
+
+def not_significant(findings: Findings) -> str:
+    return (
+        f"The change from the starting calibration is not significant: it would move the points by "
+        f"{length(findings.change_m)}, which this flight cannot tell from chance. The starting values were kept."
+    )
+
+
+def verdict(findings: Findings, doubt_count: int) -> str:
+    if findings.significant:
+        text = (
+            f"The new calibration moves the points by {length(findings.change_m)}, and takes the misfit between scans "
+            f"from {length(findings.misfit_before_m)} to {length(findings.misfit_after_m)}. "
+            f"Its own uncertainty leaves about {length(findings.error_m)} in the points (3-D RMS)."
+        )
+    else:
+        text = (
+            f"This flight shows no need for a new calibration: the scans agree to {length(findings.misfit_before_m)} as "
+            f"they are. It vouches for the present one to about {length(findings.error_m)} (3-D RMS)."
+        )
+    if doubt_count:
+        return f"{text} Read the warnings before you use it: {doubt_count} of them cast{'s' * (doubt_count == 1)} doubt on it."
+    return f"{text} No test found fault with it."
+
+
+def bad_strips(findings: Findings) -> list[int]:
+    """Positions of the strips whose trajectory is far worse than the others'."""
+    strips, bad = findings.strips, []
+    for k, strip in enumerate(strips if len(strips) > 2 else []):
+        usual_m = float(np.median([other.correction_m for other in strips if other is not strip]))
+        test = strip.left_out
+        fails_test = test is not None and test.misfit_m > max(_BAD_LEFT_OUT_RATIO * test.expected_m, _BAD_STRIP_M)
+        if (strip.odd_trajectory or fails_test) and strip.correction_m > max(_BAD_STRIP_RATIO * usual_m, _BAD_STRIP_M):
+            bad.append(k)
+    return bad
+
+
+def _weak_flight(problem: Problem, findings: Findings, has_control: bool) -> Iterator[str]:
+    headings_rad = np.radians([strip.heading_deg for strip in findings.strips])
+    apart_rad = headings_rad[:, None] - headings_rad
+    has_crossing = np.abs(np.sin(apart_rad)).max() > np.sin(np.radians(_CROSSING_DEG))
+    has_opposed = np.cos(apart_rad).min() < -np.cos(np.radians(_CROSSING_DEG))
+    has_slopes = findings.sloped_patches >= _ENOUGH_SLOPED_PATCHES
+    is_good = findings.error_m < max(_GOOD_ERROR_M, _GOOD_ERROR_PER_HEIGHT * findings.height_m)
+    if is_good and len(headings_rad) > 1 and (has_slopes or has_crossing):
+        return
+    heights_m = [strip.height_m for strip in findings.strips]
+    wanted = {
+        "a line in the opposite direction": not has_opposed,
+        "an opposed pair of crossing lines": not has_crossing,
+        "lines over pitched roofs or slopes": not has_slopes,
+        "a line 1.5 times as high": max(heights_m) < 1.25 * min(heights_m),
+    }
+    steps = [step for step, is_missing in wanted.items() if is_missing] or ["more and longer lines"]
+    flown = "A single strip" if len(headings_rad) == 1 else f"This flight of {len(headings_rad)} strips"
+    control = " Ground control would help too." if problem.free[RANGE_OFFSET] and not has_control else ""
+    yield (
+        f"{flown}{'' if has_slopes else ' over level ground'} determines the calibration only weakly: expect "
+        f"{length(findings.error_m)} of error in the points. Next, fly {_listed(steps)}.{control}"
+    )
+
+
+def _bad_strips(problem: Problem, findings: Findings) -> Iterator[str]:
+    for k in bad_strips(findings):
+        usual_m = float(np.median([strip.correction_m for strip in findings.strips]))
+        yield (
+            f"Strip {problem.samples[k].geometry.strip.number} has a bad trajectory: it needs a correction of "
+            f"{length(findings.strips[k].correction_m)}, against {length(usual_m)} for a typical strip. It counts for "
+            "little in the calibration. Process its trajectory again, or leave it out."
+        )
+
+
+def _leftovers(problem: Problem, findings: Findings) -> Iterator[str]:
+    for fault in findings.faults:
+        if fault.kind == "timing":
+            yield (
+                f"A pattern is left in the residuals that a timing offset explains: the points fit the trajectory of "
+                f"{1000 * abs(fault.size):.1f} ± {1000 * fault.sigma:.1f} ms {'later' if fault.size > 0 else 'earlier'} "
+                "than their times. Correct the time synchronisation, process the strips again, and calibrate again."
+            )
+        else:
+            yield (
+                f"A pattern is left in the residuals against the wedge angle: a second harmonic of about "
+                f"{fault.size:.3f}° in an encoder explains it. The 23 parameters cannot take it out; have the encoders checked."
+            )
+    held = " Try --estimate all, if the scanner has wedges." if not problem.free[NEEDS_WEDGES].all() else ""
+    explained = {"second harmonic": "wedge angle", "timing": "time"}
+    for profile in findings.profiles:
+        if profile.has_pattern and profile.against not in (explained[fault.kind] for fault in findings.faults):
+            yield (
+                f"A pattern of {length(profile.pattern_m)} is left in the residuals against {profile.against}, so something "
+                f"is at work that the model lacks. The predicted error does not include it.{held}"
+            )
+
+
+def _strain(problem: Problem, fit: Fit, findings: Findings) -> Iterator[str]:
+    if not fit.settled:
+        yield f"The adjustment did not settle: its last step moved the points by {length(fit.step_m)}. Do not rely on it."
+    if findings.misfit_after_m > max(_LARGE_MISFIT_M, 2 * findings.misfit_adjusted_m):
+        yield (
+            f"The scans still disagree by {length(findings.misfit_after_m)}, which was put down to the trajectory. "
+            f"`apply --adjustments` takes that to {length(findings.misfit_adjusted_m)}. If the navigation should be "
+            "better than that, check --lever-arm, --processed-with and --estimate."
+        )
+    prior = fit.state.drift_prior
+    if prior.stated and (worst := prior.usual[LEVEL].max()) > 2:
+        yield f"The trajectory is up to {worst:.0f} times worse than its stated accuracy, so the data's own figure was used."
+    sigmas = np.abs(findings.values - problem.start) / PRIOR_SIGMAS * (np.arange(23) >= len(MISALIGNMENT))
+    if sigmas.max() > _FAR_FROM_PRIOR:
+        yield (
+            f"{NAMES[int(np.argmax(sigmas))]} changed by {sigmas.max():.0f} times what real units show. It may stand in for "
+            "a wrong design (--apex, --index, --slanted), lever arm or height datum, and may not hold for other flights."
+        )
+
+
+def _listed(items: list[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
