@@ -93,7 +93,7 @@ def _weak_flight(problem: Problem, findings: Findings, has_control: bool) -> Ite
     flown = "A single strip" if len(headings_rad) == 1 else f"This flight of {len(headings_rad)} strips"
     control = " Ground control would help too." if problem.free[RANGE_OFFSET] and not has_control else ""
     yield (
-        f"{flown}{'' if has_slopes else ' over level ground'} determines the calibration only weakly: expect "
+        f"{flown}{'' if has_slopes else ', with hardly a sloped surface,'} determines the calibration only weakly: expect "
         f"{length(findings.error_m)} of error in the points. Next, fly {_listed(steps)}.{control}"
     )
 

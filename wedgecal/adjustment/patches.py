@@ -18,7 +18,7 @@ _CONTROL_RADIUS_CELLS = 0.65
 _TILE_BITS = 4  # a tile of 16 × 16 cells shares one dense block of the normal equations
 _FINEST_NOISE_M, _ROUGHEST_M = 0.002, 0.3
 _STEEPEST = np.tan(np.radians(65))
-_MOST_LEVERAGE = 0.7
+_MOST_LEVERAGE, _MOST_NARROWNESS = 0.7, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +77,13 @@ def select_patches(
         sample = samples[strip]
         site_m, time_s = sample.site_m(values, drifts[strip]), sample.rays.time_s
         cells = looks_in_cells(site_m, time_s, sample.side, cell_m)
+        cells = cells.take(_well_spread(cells, cell_m))
         noise_m = _noise_m(cells.table[:, lk.RMS_M])
         found = [(strip, cells, _cell_keys(cells.centre_m, cell_m), noise_m)]
         if control_m.shape[1]:
             around, place = looks_around(site_m, time_s, sample.side, control_m, _CONTROL_RADIUS_CELLS * cell_m)
-            found.append((strip, around, (-1 - place) << 2 * _TILE_BITS, noise_m))
+            kept = _well_spread(around, cell_m)
+            found.append((strip, around.take(kept), (-1 - place[kept]) << 2 * _TILE_BITS, noise_m))
         return found
 
     found = [each for strip in map_threads(condense, range(len(samples))) for each in strip]
@@ -125,6 +127,12 @@ def select_patches(
     )
 
 
+def _well_spread(looks: Looks, cell_m: float) -> Ints:
+    """Not off to one side of the patch, nor in one row: a row and its own range noise make a perfect, false plane."""
+    narrowness = looks.table[:, lk.TILT_LEVERAGE] * looks.table[:, lk.COUNT] * cell_m**2 / 24  # 1 if it fills the cell
+    return np.flatnonzero((looks.table[:, lk.LEVERAGE] < _MOST_LEVERAGE) & (narrowness < _MOST_NARROWNESS))
+
+
 def _cell_keys(centre_m: Floats, cell_m: float) -> Ints:
     column, row = np.floor(centre_m / cell_m).astype(np.int64) & ((1 << 28) - 1)
     within = (1 << _TILE_BITS) - 1
@@ -157,10 +165,9 @@ def _on_shared_planes(
     count = len(is_control)
     slopes = table[:, [lk.SLOPE_X, lk.SLOPE_Y]].T
     steepness = np.hypot(*slopes)
-    centred = table[:, lk.LEVERAGE] < _MOST_LEVERAGE
-    chosen = centred & (table[:, lk.RMS_M] < np.minimum(2.5 * noise_m, _ROUGHEST_M)) & (steepness < _STEEPEST)
+    chosen = (table[:, lk.RMS_M] < np.minimum(2.5 * noise_m, _ROUGHEST_M)) & (steepness < _STEEPEST)
     variance = (
-        np.maximum(table[:, lk.RMS_M], noise_m) ** 2 * (1 + steepness**2) * np.abs(table[:, lk.TILT_LEVERAGE]) + 1e-12
+        np.maximum(table[:, lk.RMS_M], noise_m) ** 2 * (1 + steepness**2) * table[:, lk.TILT_LEVERAGE] + 1e-12
     )
     for widening in (3.0, 1.0, None):
         weight = chosen / variance
@@ -169,7 +176,7 @@ def _on_shared_planes(
         if widening:
             chosen &= np.hypot(*(slopes - mean[:, patch])) < widening * (3 * np.sqrt(variance) + tilt_tolerance)
     agreeing = np.bincount(patch, chosen, count)
-    good = (agreeing >= 2 - is_control) & (agreeing >= 0.5 * np.bincount(patch, centred, count))
+    good = (agreeing >= 2 - is_control) & (agreeing >= 0.5 * np.bincount(patch, minlength=count))
     return chosen & good[patch], mean, 1 / total
 
 
