@@ -53,11 +53,11 @@ def verdict(findings: Findings, doubt_count: int) -> str:
         )
     else:
         text = (
-            f"This flight shows no need for a new calibration: the scans agree to {length(findings.misfit_before_m)} as "
-            f"they are. It vouches for the present one to about {length(findings.error_m)} (3-D RMS)."
+            f"This flight shows no need for a new calibration: the scans agree to {length(findings.misfit_before_m)} "
+            f"as they are. It vouches for the present one to about {length(findings.error_m)} (3-D RMS)."
         )
     if doubt_count:
-        return f"{text} Read the warnings before you use it: {doubt_count} of them cast{'s' * (doubt_count == 1)} doubt on it."
+        return f"{text} {'One warning casts' if doubt_count == 1 else f'{doubt_count} warnings cast'} doubt on it."
     return f"{text} No test found fault with it."
 
 
@@ -93,8 +93,8 @@ def _weak_flight(problem: Problem, findings: Findings, has_control: bool) -> Ite
     flown = "A single strip" if len(headings_rad) == 1 else f"This flight of {len(headings_rad)} strips"
     control = " Ground control would help too." if problem.free[RANGE_OFFSET] and not has_control else ""
     yield (
-        f"{flown}{'' if has_slopes else ', with hardly a sloped surface,'} determines the calibration only weakly: expect "
-        f"{length(findings.error_m)} of error in the points. Next, fly {_listed(steps)}.{control}"
+        f"{flown}{'' if has_slopes else ', with hardly a sloped surface,'} determines the calibration only weakly: "
+        f"expect {length(findings.error_m)} of error in the points. Next, fly {_listed(steps)}.{control}"
     )
 
 
@@ -112,28 +112,30 @@ def _leftovers(problem: Problem, findings: Findings) -> Iterator[str]:
     for fault in findings.faults:
         if fault.kind == "timing":
             yield (
-                f"A pattern is left in the residuals that a timing offset explains: the points fit the trajectory of "
-                f"{1000 * abs(fault.size):.1f} ± {1000 * fault.sigma:.1f} ms {'later' if fault.size > 0 else 'earlier'} "
-                "than their times. Correct the time synchronisation, process the strips again, and calibrate again."
+                "A pattern is left in the residuals that a timing offset explains: the points fit the trajectory of "
+                f"{1000 * abs(fault.size):.1f} ± {1000 * fault.sigma:.1f} ms "
+                f"{'later' if fault.size > 0 else 'earlier'} than their times. Correct the time synchronisation, "
+                "process the strips again, and calibrate again."
             )
         else:
             yield (
-                f"A pattern is left in the residuals against the wedge angle: a second harmonic of about "
-                f"{fault.size:.3f}° in an encoder explains it. The 23 parameters cannot take it out; have the encoders checked."
+                "A pattern is left in the residuals against the wedge angle: a second harmonic of about "
+                f"{fault.size:.3f}° in an encoder explains it. The 23 parameters cannot take it out; have the "
+                "encoders checked."
             )
     held = " Try --estimate all, if the scanner has wedges." if not problem.free[NEEDS_WEDGES].all() else ""
     explained = {"second harmonic": "wedge angle", "timing": "time"}
     for profile in findings.profiles:
         if profile.has_pattern and profile.against not in (explained[fault.kind] for fault in findings.faults):
             yield (
-                f"A pattern of {length(profile.pattern_m)} is left in the residuals against {profile.against}, so something "
-                f"is at work that the model lacks. The predicted error does not include it.{held}"
+                f"A pattern of {length(profile.pattern_m)} is left in the residuals against {profile.against}, so "
+                f"something is at work that the model lacks. The predicted error does not include it.{held}"
             )
 
 
 def _strain(problem: Problem, fit: Fit, findings: Findings) -> Iterator[str]:
     if not fit.settled:
-        yield f"The adjustment did not settle: its last step moved the points by {length(fit.step_m)}. Do not rely on it."
+        yield f"The adjustment did not settle: its last step was {length(fit.step_m)}. Do not rely on it."
     if findings.misfit_after_m > max(_LARGE_MISFIT_M, 2 * findings.misfit_adjusted_m):
         yield (
             f"The scans still disagree by {length(findings.misfit_after_m)}, which was put down to the trajectory. "
@@ -142,12 +144,13 @@ def _strain(problem: Problem, fit: Fit, findings: Findings) -> Iterator[str]:
         )
     prior = fit.state.drift_prior
     if prior.stated and (worst := prior.usual[LEVEL].max()) > 2:
-        yield f"The trajectory is up to {worst:.0f} times worse than its stated accuracy, so the data's own figure was used."
+        yield f"The trajectory is up to {worst:.0f} times worse than its stated accuracy, which was therefore not used."
     sigmas = np.abs(findings.values - problem.start) / PRIOR_SIGMAS * (np.arange(23) >= len(MISALIGNMENT))
     if sigmas.max() > _FAR_FROM_PRIOR:
         yield (
-            f"{NAMES[int(np.argmax(sigmas))]} changed by {sigmas.max():.0f} times what real units show. It may stand in for "
-            "a wrong design (--apex, --index, --slanted), lever arm or height datum, and may not hold for other flights."
+            f"{NAMES[int(np.argmax(sigmas))]} changed by {sigmas.max():.0f} times what real units show. It may stand "
+            "in for a wrong design (--apex, --index, --slanted), lever arm or height datum, and may not hold for "
+            "other flights."
         )
 
 

@@ -32,7 +32,7 @@ class StripFindings:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """`values` are the starting ones where the change is not `significant`. Misfits after are without the corrections."""
+    """`values` are the starting ones where the change is not `significant`. Only `adjusted` has the corrections."""
 
     values: Floats
     sigmas: Floats
@@ -76,7 +76,8 @@ def assess(problem: Problem, quick: Problem, fit: Fit) -> Findings:
         strips = [
             StripFindings(
                 *_flying(sample, state.values),
-                *(_misfit_m(each[fit.patches.strip == k]) or None for each in (before_m, after_m)),
+                misfit_before_m=_misfit_m(before_m[fit.patches.strip == k]) or None,
+                misfit_after_m=_misfit_m(after_m[fit.patches.strip == k]) or None,
                 correction_m=_correction_m(sample, state.values, corrections[k]),
                 odd_trajectory=bool(state.drift_prior.odd[k].any()),
                 left_out=left_out[k],

@@ -45,9 +45,9 @@ def used_control(roles: Roles, fit: Fit, notes: Notes) -> list[str]:
         notes.add(f"{source}: control point {ids[k]} was rejected: lidar − survey is {gap_m:+.2f} m. Check its height.")
     if verdict.datum_shift_m is not None:
         notes.add(
-            f"{source}: the strips lie {abs(verdict.datum_shift_m):.2f} m {'above' if verdict.datum_shift_m > 0 else 'below'} "
-            "the control, which is more than any calibration explains, so the control was not used. "
-            "Check that both have the same height datum and unit."
+            f"{source}: the strips lie {abs(verdict.datum_shift_m):.2f} m "
+            f"{'above' if verdict.datum_shift_m > 0 else 'below'} the control, which is more than any calibration "
+            "explains, so the control was not used. Check that both have the same height datum and unit."
         )
         return []
     return [name for k, name in enumerate(ids) if k in seen and k not in verdict.blunders_m]

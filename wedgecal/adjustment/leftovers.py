@@ -11,7 +11,7 @@ from wedgecal.adjustment.weights import shared
 from wedgecal.arrays import Floats, Ints, nmad, rms
 
 _HARMONIC_PRIOR_DEG, _TIMING_PRIOR_S = 0.1, 0.2
-# Looks share errors that their weights do not know of, so a fault must be far beyond chance, and large enough to matter.
+# Looks share errors that their weights do not know of, so a fault must be far beyond chance, and must matter.
 _HARMONIC_CHI2, _HARMONIC_MISFIT_M = 100.0, 0.0012
 _TIMING_SIGMAS, _TIMING_SHIFT_M = 4.5, 0.02
 _PATTERN_M, _PATTERN_SHARE, _PATTERN_SIGMAS = 0.002, 0.25, 4.0
@@ -20,7 +20,7 @@ _BINS, _FEWEST_IN_A_BIN = 24, 30
 
 @dataclass(frozen=True)
 class Fault:
-    """`size` is in degrees for "second harmonic" and in seconds for "timing". `bias_m` is its pull on the calibration."""
+    """`size` is in degrees for "second harmonic" and in seconds for "timing". `bias_m` is its pull on the result."""
 
     kind: str
     size: float
@@ -72,7 +72,7 @@ def find_faults(problem: Problem, fit: Fit) -> list[Fault]:
 
 
 def residual_profiles(problem: Problem, fit: Fit) -> list[Profile]:
-    """Against the wedge angle (or a mirror's scan angle), the range and the time, each taken at the look's middle pulse."""
+    """Against the wedge angle (or a mirror's scan angle), the range and the time of each look's middle pulse."""
     angle_deg, range_m, flown_s = np.full((3, len(fit.residual_m)), np.nan)
     spans_s = np.array([sample.geometry.strip.end_s - sample.geometry.strip.start_s for sample in problem.samples])
     edges_s = np.concatenate([[0], np.cumsum(spans_s)])

@@ -41,7 +41,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Normals:
-    """Rows of `band` and `border` are in the layout's order. The last column of `border` and `corner` is the distance's."""
+    """`band` and `border` are in the layout's order. The border's last column is the right-hand side."""
 
     layout: Layout
     band: Floats  # [column, rows below the diagonal]
@@ -123,7 +123,7 @@ def _add_looks(
     planes: Floats,
     centred: Floats,
 ) -> None:
-    """One tile. Eliminating a plane centres its looks' dense rows, and takes `planes`ᵀ`planes` from the knots' block."""
+    """One tile. Eliminating a plane centres its looks' dense rows, and takes `planes`ᵀ`planes` from `block`."""
     flat = looks.by_knot.reshape(-1)
     for look in range(start, stop):
         root, at, own = np.sqrt(weight[look]), local[look - start], patch[look]

@@ -166,9 +166,7 @@ def _on_shared_planes(
     slopes = table[:, [lk.SLOPE_X, lk.SLOPE_Y]].T
     steepness = np.hypot(*slopes)
     chosen = (table[:, lk.RMS_M] < np.minimum(2.5 * noise_m, _ROUGHEST_M)) & (steepness < _STEEPEST)
-    variance = (
-        np.maximum(table[:, lk.RMS_M], noise_m) ** 2 * (1 + steepness**2) * table[:, lk.TILT_LEVERAGE] + 1e-12
-    )
+    variance = np.maximum(table[:, lk.RMS_M], noise_m) ** 2 * (1 + steepness**2) * table[:, lk.TILT_LEVERAGE] + 1e-12
     for widening in (3.0, 1.0, None):
         weight = chosen / variance
         total = np.bincount(patch, weight, count) + 1e-30

@@ -113,7 +113,7 @@ def come_close(problem: Problem) -> Fit:
 
 
 def fits_better(problem: Problem, other: Problem, fit: Fit) -> bool:
-    """Whether `other`, the same points under another reading of the scanner, explains the same patches clearly better."""
+    """Whether `other`, the same points under another reading of the scanner, fits the same patches clearly better."""
     state = replace(fit.state, values=problem.start)
     for _ in range(4):
         rival = run_round(other, state, fit.cell_m, fit.patches, refits=0, reweightings=2)

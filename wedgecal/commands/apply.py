@@ -15,6 +15,7 @@ from wedgecal.errors import InputError
 from wedgecal.feedback import Notes
 from wedgecal.formats.adjustments import Adjustments, read_adjustments
 from wedgecal.formats.calibration_source import CalibrationSource, load_calibration
+from wedgecal.formats.from_arrays import accepts_arrays
 from wedgecal.formats.las import LasFile
 from wedgecal.formats.output import make_output_folder, refuse_overwrite
 from wedgecal.formats.record import Record, encode_record
@@ -22,7 +23,7 @@ from wedgecal.sensor.calibration import Calibration, Scanner
 from wedgecal.survey.inputs import (
     DataOptions,
     Held,
-    Paths,
+    Strips,
     as_paths,
     describe_files,
     held_by,
@@ -56,8 +57,9 @@ class ApplyResult:
     warnings: tuple[str, ...]
 
 
+@accepts_arrays
 def apply(
-    strips: Paths,
+    strips: Strips,
     calibration: CalibrationSource,
     out: str | Path,
     *,

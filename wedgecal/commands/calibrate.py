@@ -21,6 +21,7 @@ from wedgecal.feedback import Notes
 from wedgecal.formats.adjustments import Adjustments, write_adjustments
 from wedgecal.formats.calibration_file import write_calibration
 from wedgecal.formats.control import read_control
+from wedgecal.formats.from_arrays import accepts_arrays
 from wedgecal.formats.las import LasFile
 from wedgecal.formats.output import make_output_folder, refuse_overwrite, write_json
 from wedgecal.geodesy.mapframe import MapFrame
@@ -30,7 +31,7 @@ from wedgecal.sensor.validity import distinct_modes
 from wedgecal.survey.inputs import (
     DataOptions,
     Held,
-    Paths,
+    Strips,
     as_paths,
     describe_files,
     held_by,
@@ -58,11 +59,12 @@ class CalibrateResult:
     summary: dict[str, Any]
 
 
+@accepts_arrays
 def calibrate(
-    strips: Paths,
+    strips: Strips,
     out: str | Path | None = None,
     *,
-    control: str | Path | None = None,
+    control: str | Path | Floats | None = None,
     estimate: str | Sequence[str] = "all",
     control_columns: str | None = None,
     control_sigma: float | None = None,
@@ -175,7 +177,7 @@ def _common_start(files: Sequence[LasFile], options: DataOptions, notes: Notes) 
 
 
 def _read_roles(
-    path: str | Path, columns: str | None, files: Sequence[LasFile], frame: MapFrame, notes: Notes
+    path: Any, columns: str | None, files: Sequence[LasFile], frame: MapFrame, notes: Notes
 ) -> Roles:
     bounds = np.min([file.mins[:2] for file in files], axis=0), np.max([file.maxs[:2] for file in files], axis=0)
     return assign_roles(read_control(path, notes, bounds=bounds, columns=columns, frame=frame), notes)

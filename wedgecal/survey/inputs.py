@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import numpy as np
 from pyproj import CRS
@@ -13,6 +13,7 @@ from wedgecal.feedback import Notes
 from wedgecal.formats.adjustments import Adjustments
 from wedgecal.formats.calibration_source import CalibrationSource, load_calibration
 from wedgecal.formats.frame import resolve_frame
+from wedgecal.formats.from_arrays import Cloud
 from wedgecal.formats.las import LasFile, find_las_files, open_las
 from wedgecal.formats.record import Record, read_record
 from wedgecal.formats.trajectory_file import (
@@ -29,6 +30,7 @@ from wedgecal.survey.geometry import Setting
 from wedgecal.survey.navigation import Navigation
 
 Paths = str | Path | Iterable[str | Path]
+Strips = Paths | Cloud | Iterable[Cloud]  # `accepts_arrays` has made paths of the rest before they get here
 
 
 class DataOptions(TypedDict, total=False):
@@ -83,8 +85,8 @@ def named_files(*sources: object) -> list[Path]:
     return [Path(each) for each in flat if isinstance(each, str | Path)]
 
 
-def open_strips(strips: Paths) -> list[LasFile]:
-    return [open_las(path) for path in find_las_files(as_paths(strips))]
+def open_strips(strips: Strips) -> list[LasFile]:
+    return [open_las(path) for path in find_las_files(as_paths(cast(Paths, strips)))]
 
 
 def describe_files(files: Sequence[LasFile]) -> str:
