@@ -11,6 +11,8 @@ from wedgecal.version import __version__
 if TYPE_CHECKING:
     from wedgecal.commands.apply import ApplyResult, apply
     from wedgecal.commands.calibrate import CalibrateResult, calibrate
+    from wedgecal.commands.compare import CompareResult, compare
+    from wedgecal.commands.convert import ConvertResult, convert
     from wedgecal.errors import InputError, OutputError, WedgecalError
     from wedgecal.feedback import show_progress
     from wedgecal.formats.calibration_file import read_calibration, write_calibration
@@ -20,12 +22,16 @@ __all__ = [
     "ApplyResult",
     "CalibrateResult",
     "Calibration",
+    "CompareResult",
+    "ConvertResult",
     "InputError",
     "OutputError",
     "WedgecalError",
     "__version__",
     "apply",
     "calibrate",
+    "compare",
+    "convert",
     "read_calibration",
     "show_progress",
     "write_calibration",
@@ -34,6 +40,8 @@ __all__ = [
 _HOMES = {
     "commands.apply": ("ApplyResult", "apply"),
     "commands.calibrate": ("CalibrateResult", "calibrate"),
+    "commands.compare": ("CompareResult", "compare"),
+    "commands.convert": ("ConvertResult", "convert"),
     "errors": ("InputError", "OutputError", "WedgecalError"),
     "feedback": ("show_progress",),
     "formats.calibration_file": ("read_calibration", "write_calibration"),

@@ -75,9 +75,16 @@ def read_adjustments(path: str | Path) -> Adjustments:
     style = NumberStyle.of(cell for row in list(rows.values())[:100] for cell in row)
     strips: dict[int, list[list[float]]] = {}
     for number, row in rows.items():
-        values = [value for k in places if k < len(row) and (value := style.read(row[k])) is not None]
-        if len(values) < len(COLUMNS) or len(row) > len(cells[header]) or not np.isfinite(values).all():
-            raise InputError(f"{path}, line {number}: expected a number in each of {len(COLUMNS)} columns. {way_out}")
+        values = []
+        for name, cell in zip(COLUMNS, (row[k] if k < len(row) else "" for k in places), strict=True):
+            # A spreadsheet leaves what it took for text, such as 1.5e-05, in the old style.
+            readings = (each.read(cell) for each in (style, NumberStyle("."), NumberStyle(",")))
+            value = next((reading for reading in readings if reading is not None), None)
+            if value is None or not abs(value) < 1e10:
+                raise InputError(f"{path}, line {number}: {name} is {cell[:40]!r}, which is not a number. {way_out}")
+            values.append(value)
+        if len(row) > len(cells[header]):
+            raise InputError(f"{path}, line {number}: it has more values than there are columns. {way_out}")
         if values[0] > FORMAT:
             raise InputError(f"{path} was written by a newer wedgecal (format {values[0]:g}). Upgrade wedgecal.")
         strips.setdefault(int(values[1]), []).append(values[2:])

@@ -1,0 +1,31 @@
+"""`convert`: a calibration file from a Leica certificate."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from wedgecal.feedback import Notes
+from wedgecal.formats.calibration_file import write_calibration
+from wedgecal.formats.certificate import read_certificate
+from wedgecal.formats.output import refuse_overwrite
+from wedgecal.sensor.calibration import Calibration
+
+
+@dataclass(frozen=True)
+class ConvertResult:
+    """The serial numbers and dates are in `calibration.system`."""
+
+    calibration: Calibration
+    warnings: tuple[str, ...]
+
+
+def convert(certificate: str | Path, out: str | Path | None = None, *, unit: str | None = None) -> ConvertResult:
+    """Read a certificate, as PDF or text, and write its lidar values to the file `out`, if one is given.
+
+    `unit` is the serial number to take from a certificate that holds several.
+    """
+    notes = Notes()
+    calibration = read_certificate(certificate, notes, unit)
+    if out is not None:
+        refuse_overwrite([out], [certificate])
+        write_calibration(calibration, out)
+    return ConvertResult(calibration, tuple(notes.sentences))
