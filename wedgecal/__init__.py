@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from wedgecal.commands.calibrate import CalibrateResult, calibrate
     from wedgecal.commands.compare import CompareResult, compare
     from wedgecal.commands.convert import ConvertResult, convert
+    from wedgecal.commands.simulate import SimulateResult, simulate
     from wedgecal.errors import InputError, OutputError, WedgecalError
     from wedgecal.feedback import show_progress
     from wedgecal.formats.calibration_file import read_calibration, write_calibration
@@ -26,6 +27,7 @@ __all__ = [
     "ConvertResult",
     "InputError",
     "OutputError",
+    "SimulateResult",
     "WedgecalError",
     "__version__",
     "apply",
@@ -34,6 +36,7 @@ __all__ = [
     "convert",
     "read_calibration",
     "show_progress",
+    "simulate",
     "write_calibration",
 ]
 
@@ -42,6 +45,7 @@ _HOMES = {
     "commands.calibrate": ("CalibrateResult", "calibrate"),
     "commands.compare": ("CompareResult", "compare"),
     "commands.convert": ("ConvertResult", "convert"),
+    "commands.simulate": ("SimulateResult", "simulate"),
     "errors": ("InputError", "OutputError", "WedgecalError"),
     "feedback": ("show_progress",),
     "formats.calibration_file": ("read_calibration", "write_calibration"),

@@ -105,6 +105,11 @@ def read_navigation_accuracy(path: str | Path, notes: Notes | None = None) -> Na
 
 
 def write_sbet(path: str | Path, trajectory: Trajectory, wander_rad: float = 0.0) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(sbet_records(trajectory, wander_rad).data)
+
+
+def sbet_records(trajectory: Trajectory, wander_rad: float = 0.0) -> Floats:
     """Times are written as they are. Accelerations and angular rates are zero."""
     north, east, down = _velocity_ned(trajectory)
     cos, sin = np.cos(wander_rad), np.sin(wander_rad)
@@ -113,8 +118,7 @@ def write_sbet(path: str | Path, trajectory: Trajectory, wander_rad: float = 0.0
     records[:, 4:7] = np.column_stack([north * cos - east * sin, -north * sin - east * cos, -down])
     records[:, 7:9] = np.column_stack([trajectory.roll_rad, trajectory.pitch_rad])
     records[:, 9], records[:, 10] = wrap_rad(trajectory.heading_rad + wander_rad), wander_rad
-    with atomic_path(path) as temporary:
-        temporary.write_bytes(records.data)
+    return records
 
 
 def write_trajectory_csv(path: str | Path, trajectory: Trajectory) -> None:

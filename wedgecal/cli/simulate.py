@@ -1,0 +1,50 @@
+"""wedgecal simulate"""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import wedgecal
+from wedgecal.cli.options import OutFolder, with_data_options
+
+if TYPE_CHECKING:
+    from wedgecal.commands.simulate import SimulateResult
+
+ScenarioFile = Annotated[
+    Path | None, typer.Argument(metavar="[SCENARIO]", help="A TOML file. Without one, a four-line cross over a town.")
+]
+SurfaceFile = Annotated[
+    Path | None, typer.Option("--surface", metavar="GEOTIFF", help="An elevation model to scan in place of the town.")
+]
+
+
+@with_data_options("unit", "trajectory_columns", "trajectory_angles", "trajectory_crs", "grid_north")
+def simulate(
+    out: OutFolder,
+    scenario: ScenarioFile = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="CAL", help="The scanner's true calibration, in place of the scenario's.")
+    ] = None,
+    surface: SurfaceFile = None,
+    trajectory: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A trajectory to fly in place of the scenario's lines.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Simulate a flight, and write its strips, trajectory, control and truth."""
+    result = wedgecal.simulate(
+        scenario, out, calibration=calibration, surface=surface, trajectory=trajectory, **options
+    )
+    print(f"Wrote {result.points:,} points in {len(result.files)} files to {result.strips}")
+    print(f"They lie {result.error_m:.3f} m (3-D RMS) from where the true calibration puts them.")
+    print(f"Next: {_calibrate_command(result)}")
+
+
+def _calibrate_command(result: "SimulateResult") -> str:
+    words: list[object] = ["wedgecal", "calibrate", result.strips]
+    for name, value in {**result.options, "control": result.control, "out": result.folder / "calibration"}.items():
+        for each in value if isinstance(value, list) else [] if value is None else [value]:
+            words += ["--" + name.replace("_", "-"), each]
+    return shlex.join(map(str, words))

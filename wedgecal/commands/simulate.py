@@ -1,0 +1,107 @@
+"""`simulate`: fly a scenario, and write what a vendor would deliver beside the truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from wedgecal.errors import OutputError
+from wedgecal.feedback import Notes
+from wedgecal.formats.calibration_source import CalibrationSource
+from wedgecal.formats.las_crs import describe, horizontal_part
+from wedgecal.formats.output import make_output_folder, refuse_overwrite
+from wedgecal.formats.trajectory_file import TrajectoryOptions, is_navigation_accuracy, read_trajectory
+from wedgecal.geodesy.mapframe import MapFrame
+from wedgecal.geodesy.trajectory import Trajectory
+from wedgecal.sensor.calibration import Calibration
+from wedgecal.simulation import folder
+from wedgecal.simulation.flight import make_flight
+from wedgecal.simulation.rehearsal import rehearse
+from wedgecal.simulation.scenario import Scenario
+from wedgecal.simulation.scenario_file import ScenarioSource, load_scenario
+from wedgecal.survey.inputs import DataOptions, Paths, as_paths, named_files
+
+
+@dataclass(frozen=True)
+class SimulateResult:
+    """`options` describe the flight to the other commands: `calibrate(result.strips, **result.options)`."""
+
+    folder: Path
+    files: tuple[Path, ...]
+    control: Path | None
+    options: DataOptions
+    calibration: Calibration  # the true one
+    pulses: int
+    points: int
+    error_m: float  # of the delivered points against the true calibration's, 3-D RMS
+    warnings: tuple[str, ...]
+
+    @property
+    def strips(self) -> Path:
+        return self.folder / folder.STRIPS
+
+    @property
+    def trajectory(self) -> Path:
+        return self.folder / folder.TRAJECTORY
+
+
+def simulate(
+    scenario: ScenarioSource,
+    out: str | Path,
+    *,
+    calibration: CalibrationSource | None = None,
+    surface: str | Path | None = None,
+    trajectory: Paths | None = None,
+    unit: str | None = None,
+    trajectory_columns: str | None = None,
+    trajectory_angles: str | None = None,
+    trajectory_crs: str | None = None,
+    grid_north: bool = False,
+) -> SimulateResult:
+    """Write a simulated flight to the folder `out`, in place of any earlier one there.
+
+    `scenario` is a TOML file, a mapping of its tables, or None for the defaults. `calibration` is the scanner's true
+    one, `surface` a GeoTIFF to scan in place of the town, and `trajectory` one to fly in place of the lines.
+    """
+    notes, out, given = Notes(), Path(out), as_paths(trajectory)
+    loaded = load_scenario(scenario, notes, calibration, unit)
+    reading = TrajectoryOptions(trajectory_columns, grid_north, trajectory_angles, trajectory_crs)
+    trajectories = read_given(given, loaded, reading, notes)
+    rehearsal = rehearse(make_flight(loaded, None if surface is None else Path(surface), trajectories, notes), notes)
+
+    refuse_overwrite([out / name for name in folder.FILES], named_files(loaded.files, calibration, surface, given))
+    earlier = folder.earlier_outputs(out)
+    make_output_folder(out)
+    for path in earlier:
+        try:
+            path.unlink()
+        except OSError as error:
+            raise OutputError(f"{path}: it cannot be replaced ({error.strerror}). Give another --out.") from None
+    files, tally = folder.write_flight(rehearsal, out, notes)
+
+    options: DataOptions = {"trajectory": [out / folder.TRAJECTORY, *[out / folder.SMRMSG] * loaded.navigation.smrmsg]}
+    if (out / folder.PROCESSED_WITH).exists():
+        options["processed_with"] = out / folder.PROCESSED_WITH
+    if loaded.site.geoid_m:
+        options["geoid"] = loaded.site.geoid_m
+    return SimulateResult(
+        folder=out,
+        files=tuple(files),
+        control=out / folder.CONTROL if (out / folder.CONTROL).exists() else None,
+        options=options,
+        calibration=loaded.calibration,
+        pulses=sum(course.pulses for course in rehearsal.flight.courses),
+        points=tally.points,
+        error_m=tally.error_m,
+        warnings=tuple(notes.sentences),
+    )
+
+
+def read_given(paths: list[Path], scenario: Scenario, reading: TrajectoryOptions, notes: Notes) -> list[Trajectory]:
+    """The user's trajectories. One in map coordinates is taken to be in the site's CRS."""
+    site, frame = scenario.site, None
+    if site.crs is not None and site.centre is not None:
+        units = describe(site.crs)
+        frame = MapFrame(horizontal_part(site.crs), site.centre, units.z_unit_m or units.xy_unit_m or 1.0, site.geoid_m)
+    positions = [path for path in dict.fromkeys(paths) if not is_navigation_accuracy(path)] or paths
+    if len(positions) < len(set(paths)):
+        notes.add("The smrmsg file was not used: the navigation error is that of the scenario.")
+    return [read_trajectory(path, frame, notes, reading) for path in positions]

@@ -1,0 +1,1 @@
+"""Simulated flights: a scenario, the scene that it scans, and the files that a vendor would deliver."""
