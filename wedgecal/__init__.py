@@ -11,8 +11,10 @@ from wedgecal.version import __version__
 if TYPE_CHECKING:
     from wedgecal.commands.apply import ApplyResult, apply
     from wedgecal.commands.calibrate import CalibrateResult, calibrate
+    from wedgecal.commands.check import CheckResult, check
     from wedgecal.commands.compare import CompareResult, compare
     from wedgecal.commands.convert import ConvertResult, convert
+    from wedgecal.commands.info import InfoResult, info
     from wedgecal.commands.simulate import SimulateResult, simulate
     from wedgecal.errors import InputError, OutputError, WedgecalError
     from wedgecal.feedback import show_progress
@@ -23,8 +25,10 @@ __all__ = [
     "ApplyResult",
     "CalibrateResult",
     "Calibration",
+    "CheckResult",
     "CompareResult",
     "ConvertResult",
+    "InfoResult",
     "InputError",
     "OutputError",
     "SimulateResult",
@@ -32,8 +36,10 @@ __all__ = [
     "__version__",
     "apply",
     "calibrate",
+    "check",
     "compare",
     "convert",
+    "info",
     "read_calibration",
     "show_progress",
     "simulate",
@@ -43,9 +49,11 @@ __all__ = [
 _HOMES = {
     "commands.apply": ("ApplyResult", "apply"),
     "commands.calibrate": ("CalibrateResult", "calibrate"),
+    "commands.check": ("CheckResult", "check"),
     "commands.compare": ("CompareResult", "compare"),
     "commands.convert": ("ConvertResult", "convert"),
     "commands.simulate": ("SimulateResult", "simulate"),
+    "commands.info": ("InfoResult", "info"),
     "errors": ("InputError", "OutputError", "WedgecalError"),
     "feedback": ("show_progress",),
     "formats.calibration_file": ("read_calibration", "write_calibration"),

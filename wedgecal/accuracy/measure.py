@@ -1,0 +1,190 @@
+"""The three checks: strips against the ground, fore against aft, and strip against strip."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from wedgecal.accuracy.cells import centres_m, keys_of
+from wedgecal.accuracy.differences import (
+    FEWEST_CELLS,
+    Differences,
+    Offset,
+    Statistics,
+    fore_minus_aft,
+    second_minus_first,
+)
+from wedgecal.accuracy.gather import BLOCK_M, FINEST_CELL_M
+from wedgecal.accuracy.ground import OVERVIEW_M, Ground, strip_in_memory
+from wedgecal.accuracy.lines import Box, Line, crossing_deg, describe_line, site_box
+from wedgecal.accuracy.precision import height_ranges, range_cell_m
+from wedgecal.accuracy.surfaces import Surface, fit_surface, keep_smooth
+from wedgecal.accuracy.surveyed import Residual, measure_surveyed
+from wedgecal.arrays import Floats, rms
+from wedgecal.formats.control import Control
+from wedgecal.geodesy.mapframe import MapFrame
+from wedgecal.jit import map_threads
+from wedgecal.points import Points
+from wedgecal.survey.strips import Strip
+
+MOST_MAPPED = 30  # pairs, and strips, whose differences are kept for maps
+_POINTS_PER_CELL = 9
+_SMALL_CELL_M = 4.0  # up to this size, measuring on the whole cover beats smaller cells in a sample
+
+
+@dataclass(frozen=True, eq=False)
+class StripAccuracy:
+    line: Line
+    fore_aft: Differences | None
+    scatter_m: float | None  # RMS about the planes, within one scan direction
+    ranges: Statistics | None  # the USGS measure
+
+    @property
+    def number(self) -> int:
+        return self.line.strip.number
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    strips: tuple[int, int]
+    crossing_deg: float | None
+    differences: Differences
+    offset: Offset | None
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """`pairs` has the most nearly perpendicular first. `spacing_m` is that of the measured blocks, or 0 for no gaps."""
+
+    frame: MapFrame
+    box: Box
+    spacing_m: float
+    strips: list[StripAccuracy]
+    pairs: list[Pair]
+    residuals: list[Residual] | None
+
+    def surveyed(self, role: str, strips: Sequence[int] | None = None) -> Statistics:
+        """Lidar − survey at the points with this role, "check" or "control"."""
+        values = [each.difference_m(strips) for each in self.residuals or () if each.role == role]
+        return Statistics.of(np.array([value for value in values if value is not None]))
+
+
+def pooled_rms(differences: Iterable[Differences | None]) -> float | None:
+    parts = [each.statistics for each in differences if each]
+    return math.sqrt(sum(p.count * p.rms**2 for p in parts) / sum(p.count for p in parts)) if parts else None
+
+
+def measure_points(
+    strips: Iterable[tuple[Strip, Points]],
+    frame: MapFrame,
+    control: Control | None = None,
+    block_m: float | None = None,
+) -> Accuracy:
+    """Measure points in memory, whose `xyz` are in site metres. `block_m` says that they may be blocks of that size."""
+    surveyed_m = np.empty((3, 0)) if control is None else frame.to_site(control.xyz)
+    grounds = map_threads(lambda each: strip_in_memory(*each, surveyed_m), strips)
+    return measure(Ground(grounds, OVERVIEW_M, block_m), frame, control, with_ranges=False)
+
+
+def measure(ground: Ground, frame: MapFrame, control: Control | None, *, with_ranges: bool = True) -> Accuracy:
+    grounds = {each.strip.number: each for each in sorted(ground.strips, key=lambda each: each.strip.number)}
+    overviews = map_threads(lambda each: each.cells(max(OVERVIEW_M, ground.cover_m)), grounds.values())
+    box = site_box(overviews)
+    lines = {n: describe_line(grounds[n].strip, cells, box) for n, cells in zip(grounds, overviews, strict=True)}
+    del overviews
+    sizes_m = {number: _cell_m(line, ground) for number, line in lines.items()}
+
+    strips: list[StripAccuracy] = []
+    pairs: list[Pair] = []
+    limits_m: dict[int, float] = {}
+    spacing_m = 0.0
+    mapped = set(list(lines)[:MOST_MAPPED])
+    # A strip is measured in cells that suit its density, and a pair in those of the sparser strip.
+    for cell_m in sorted(set(sizes_m.values())):
+        numbers = [number for number in lines if sizes_m[number] <= cell_m]
+        fitted = map_threads(lambda n, cell_m=cell_m: fit_surface(grounds[n].cells(cell_m)), numbers)  # type: ignore[misc]
+        if ground.block_m and (cell_m < ground.cover_m or not with_ranges):
+            spacing_m = max(spacing_m, _spacing_m(fitted, ground.block_m))
+        smooth = dict(zip(numbers, keep_smooth(fitted), strict=True))
+        del fitted
+        own = [number for number in numbers if sizes_m[number] == cell_m]
+        limits_m |= {number: smooth[number].limit_m for number in own}
+        tasks = [(lines[n], smooth[n], grounds[n].sample if with_ranges else None, n in mapped) for n in own]
+        strips += map_threads(lambda task: _measure_strip(*task), tasks)
+        pairs += _measure_pairs(smooth, set(own), lines)
+
+    residuals = None
+    if control is not None:
+        residuals = measure_surveyed(control, frame.to_site(control.xyz), ground.strips, limits_m)
+    return Accuracy(frame, box, spacing_m, sorted(strips, key=lambda each: each.number), _ranked(pairs), residuals)
+
+
+def _cell_m(line: Line, ground: Ground) -> float:
+    cell_m = ground.cover_m if ground.cover_m <= _SMALL_CELL_M else FINEST_CELL_M
+    while cell_m < BLOCK_M and line.density_per_m2 * cell_m**2 < _POINTS_PER_CELL:
+        cell_m *= 2
+    return cell_m
+
+
+def _spacing_m(surfaces: Sequence[Surface], block_m: float) -> float:
+    """How far apart the sampled blocks lie, from the area that holds a block's twelve nearest."""
+    keys = np.unique(np.concatenate([np.unique(keys_of(surface.centre_m, block_m)) for surface in surfaces]))
+    if len(keys) < 20:
+        return 0.0
+    xy_m = centres_m(keys, block_m).T
+    spacing_m = float(np.quantile(cKDTree(xy_m).query(xy_m, [13])[0], 0.4)) * math.sqrt(math.pi / 12)
+    return spacing_m if spacing_m > 1.1 * block_m else 0.0
+
+
+def _measure_strip(line: Line, smooth: Surface, sample: Points | None, mapped: bool) -> StripAccuracy:
+    scatter_m = smooth.scatter_m[smooth.flat]
+    fore_aft = fore_minus_aft(smooth)
+    return StripAccuracy(
+        line,
+        fore_aft if mapped or fore_aft is None else _unmapped(fore_aft),
+        rms(scatter_m) if len(scatter_m) >= FEWEST_CELLS else None,
+        None if sample is None else height_ranges(sample, smooth, range_cell_m(line.density_per_m2)),
+    )
+
+
+def _measure_pairs(smooth: Mapping[int, Surface], own: set[int], lines: Mapping[int, Line]) -> list[Pair]:
+    """Every overlapping pair with a strip in `own`."""
+    boxes = {n: _box(surface.centre_m) for n, surface in smooth.items() if len(surface.keys) >= FEWEST_CELLS}
+    touching = (
+        (a, b)
+        for (a, first), (b, second) in itertools.combinations(boxes.items(), 2)
+        if (a in own or b in own) and all(first[k] <= second[k + 2] and second[k] <= first[k + 2] for k in (0, 1))
+    )
+
+    def measure_pair(strips: tuple[int, int]) -> Pair | None:
+        differences, offset = second_minus_first(smooth[strips[0]], smooth[strips[1]])
+        return differences and Pair(strips, crossing_deg(lines[strips[0]], lines[strips[1]]), differences, offset)
+
+    pairs: list[Pair] = []
+    while batch := list(itertools.islice(touching, 200)):
+        pairs = _ranked(pairs + [pair for pair in map_threads(measure_pair, batch) if pair])
+    return pairs
+
+
+def _box(xy_m: Floats) -> list[float]:
+    return [*xy_m[:2].min(axis=1).tolist(), *xy_m[:2].max(axis=1).tolist()]
+
+
+def _ranked(pairs: list[Pair]) -> list[Pair]:
+    """Most nearly perpendicular first, in steps of 5°, then by overlap. The first and the worst keep their maps."""
+    pairs = sorted(pairs, key=lambda p: (-round((p.crossing_deg or 0) / 5), -p.differences.statistics.count, p.strips))
+    worst = sorted(pairs, key=lambda pair: -pair.differences.statistics.rms)[: MOST_MAPPED // 3]
+    mapped = {pair.strips for pair in pairs[:MOST_MAPPED] + worst}
+    return [
+        pair
+        if pair.strips in mapped or not len(pair.differences.keys)
+        else replace(pair, differences=_unmapped(pair.differences))
+        for pair in pairs
+    ]
+
+
+def _unmapped(differences: Differences) -> Differences:
+    return replace(differences, keys=np.empty(0, np.int64), values_m=np.empty(0, np.float32))

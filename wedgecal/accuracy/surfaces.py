@@ -1,0 +1,102 @@
+"""A plane for each cell of a strip, and which of them are smooth.
+
+Scatter is taken within each scan direction, and never between strips. How far scans lie apart therefore has no say in
+whether a cell is measured.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from wedgecal.accuracy.cells import XX, XY, XZ, YY, YZ, ZZ, Cells, N, X, Y, Z, starts_of
+from wedgecal.arrays import Bools, Floats, Ints
+from wedgecal.jit import kernel
+
+FLAT = math.tan(math.radians(10))
+_SMOOTH_M, _ROUGHEST_M = 0.05, 0.25
+_FEWEST_SPARE = 3  # points beyond those that the plane itself takes
+_LEAST_SPREAD = 0.15  # of the cell's side, across the points' narrowest direction; a full cell has 0.29
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Planes, sorted by the key of their cell. `fore_aft_m` is NaN where a direction has too few points."""
+
+    cell_m: float
+    keys: Ints
+    centre_m: Floats  # (3, n)
+    slope: Floats  # (2, n), rise over run to the east and north
+    scatter_m: Floats
+    fore_aft_m: Floats
+    limit_m: float = math.inf  # the most scatter that counts as smooth
+
+    @property
+    def flat(self) -> Bools:
+        return np.hypot(*self.slope) < FLAT
+
+    def only(self, keep: Bools, limit_m: float) -> Self:
+        fields = (self.keys, self.centre_m, self.slope, self.scatter_m, self.fore_aft_m)
+        return type(self)(self.cell_m, *(field.compress(keep, axis=-1) for field in fields), limit_m)  # type: ignore[call-arg, arg-type]
+
+
+def fit_surface(cells: Cells) -> Surface:
+    starts = starts_of(cells.keys)
+    planes = np.full((7, len(starts)), np.nan)
+    _fit_planes(cells.sums, starts, (_LEAST_SPREAD * cells.cell_m) ** 2, planes)
+    surface = Surface(cells.cell_m, cells.keys[starts], planes[:3], planes[3:5], planes[5], planes[6])
+    return surface.only(np.isfinite(surface.scatter_m), math.inf)
+
+
+def keep_smooth(surfaces: Sequence[Surface]) -> list[Surface]:
+    """A place is smooth if half of its strips find it so. There, each strip is held to its own usual scatter.
+
+    So a noisy strip is measured, and shows as noisy, while a tree or a stray echo in one strip is not.
+    """
+    scatter_m = np.concatenate([surface.scatter_m for surface in surfaces])
+    if len(scatter_m) == 0:
+        return [surface.only(np.zeros(0, bool), _SMOOTH_M) for surface in surfaces]
+    smooth_m = float(np.clip(3 * np.quantile(scatter_m, 0.1), _SMOOTH_M, _ROUGHEST_M))
+    _, place = np.unique(np.concatenate([surface.keys for surface in surfaces]), return_inverse=True)
+    agreed = (2 * np.bincount(place, scatter_m <= smooth_m) >= np.bincount(place))[place]
+    kept = []
+    for surface, here in zip(surfaces, np.split(agreed, np.cumsum([len(s.keys) for s in surfaces])), strict=False):
+        limit_m = max(smooth_m, 2.5 * float(np.median(surface.scatter_m[here]))) if here.sum() >= 20 else smooth_m
+        kept.append(surface.only(here & (surface.scatter_m <= limit_m), limit_m))
+    return kept
+
+
+@kernel
+def _fit_planes(sums: Floats, starts: Ints, least_variance: float, planes: Floats) -> None:
+    """One slope for the cell and one height for each look. Rows of `planes`: x, y, z, two slopes, scatter, fore − aft."""
+    for cell in range(len(starts)):
+        first, stop = starts[cell], starts[cell + 1] if cell + 1 < len(starts) else len(sums)
+        count = free = x = y = z = xx = xy = yy = xz = yz = zz = 0.0
+        for k in range(first, stop):
+            n, sx, sy, sz = sums[k, N], sums[k, X], sums[k, Y], sums[k, Z]
+            if n < 2:  # nothing would show that a lone point is a blunder
+                continue
+            count, free, x, y, z = count + n, free + n - 1, x + sx, y + sy, z + sz
+            xx, xy, yy = (
+                xx + (sums[k, XX] - sx * sx / n),
+                xy + (sums[k, XY] - sx * sy / n),
+                yy + (sums[k, YY] - sy * sy / n),
+            )
+            xz, yz, zz = (
+                xz + (sums[k, XZ] - sx * sz / n),
+                yz + (sums[k, YZ] - sy * sz / n),
+                zz + (sums[k, ZZ] - sz * sz / n),
+            )
+        if free < 2 + _FEWEST_SPARE or (xx + yy - math.hypot(xx - yy, 2 * xy)) / 2 < least_variance * free:
+            continue
+        east, north = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
+        planes[0, cell], planes[1, cell], planes[2, cell] = x / count, y / count, z / count
+        planes[3, cell], planes[4, cell] = east, north
+        planes[5, cell] = math.sqrt(max(zz - east * xz - north * yz, 0.0) / (free - 2))
+        if stop - first == 2 and min(sums[first, N], sums[first + 1, N]) >= 3:
+            aft, fore = sums[first], sums[first + 1]
+            planes[6, cell] = (fore[Z] - east * fore[X] - north * fore[Y]) / fore[N] - (
+                aft[Z] - east * aft[X] - north * aft[Y]
+            ) / aft[N]

@@ -1,0 +1,164 @@
+"""`check`: measure how well strips agree with each other and with the ground, and judge them by a standard."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from wedgecal.accuracy import standards, summary
+from wedgecal.accuracy.gaps import gaps
+from wedgecal.accuracy.gather import BLOCK_M, gather
+from wedgecal.accuracy.ground import Ground, ground_of_files
+from wedgecal.accuracy.measure import Accuracy, measure
+from wedgecal.accuracy.rasters import swath_separation
+from wedgecal.accuracy.standards import Rule, Standard
+from wedgecal.arrays import Floats
+from wedgecal.errors import InputError
+from wedgecal.feedback import Notes, progress
+from wedgecal.formats.control import Control, read_control
+from wedgecal.formats.las import LasFile, layout_of
+from wedgecal.formats.las_records import glimpse_xy
+from wedgecal.formats.output import make_output_folder, refuse_overwrite, write_json
+from wedgecal.geodesy.mapframe import MapFrame
+from wedgecal.reports.deliverables import earlier_outputs, write_deliverables
+from wedgecal.survey.inputs import Paths, describe_files, named_files, open_frame, open_strips
+from wedgecal.survey.strips import find_strips
+from wedgecal.version import __version__
+
+_GLIMPSED_FILES, _HEADER_REACH_M = 40, 20_000.0
+
+
+@dataclass(frozen=True)
+class CheckResult:
+    """`accuracy` is the content of accuracy.json. `passed` is None if no rule of a standard was tested."""
+
+    passed: bool | None
+    verdict: tuple[str, ...]
+    rules: tuple[Rule, ...]
+    warnings: tuple[str, ...]
+    accuracy: dict[str, Any]
+
+
+def check(
+    strips: Paths,
+    out: str | Path | None = None,
+    *,
+    control: str | Path | None = None,
+    standard: str | None = None,
+    control_columns: str | None = None,
+    control_sigma: float | None = None,
+    report: bool = True,
+    crs: str | None = None,
+    z_unit: str | None = None,
+    scheduler: str | None = None,
+) -> CheckResult:
+    """Measure the strips of any scanner, and write the results to the folder `out`, if one is given.
+
+    `standard` is "usgs-ql0" to "usgs-ql3", or "asprs-Ncm". `control_sigma` is the survey's error in metres, which the
+    standards add to the checkpoints' RMSE. `report=False` leaves out report.html, its figures and the GeoTIFFs.
+    """
+    notes = Notes()
+    wanted = None if standard is None else standards.parse_standard(standard)
+    if control_sigma is not None and not 0 <= control_sigma < math.inf:
+        raise InputError(f"--control-sigma is {control_sigma}. Give the survey's error in metres, such as 0.02.")
+    every_file = open_strips(strips)
+    if not (files := [file for file in every_file if file.point_count]):
+        raise InputError(f"{describe_files(every_file)}: there are no points. Give the strips of a flight.")
+    frame = open_frame(files, {"crs": crs, "z_unit": z_unit}, notes)
+    surveyed = None
+    if control is not None:
+        surveyed = read_control(control, notes, bounds=_bounds(files, frame), columns=control_columns, frame=frame)
+    if out is not None:
+        refuse_overwrite(earlier_outputs(Path(out)), named_files([file.path for file in every_file], control))
+        out = make_output_folder(out)
+
+    with threadpool_limits(1, user_api="blas"):
+        ground = _read_ground(files, frame, surveyed, scheduler, notes)
+        with progress("Measuring"):
+            accuracy = measure(ground, frame, surveyed)
+            separation = None
+            if out is not None and report:
+                separation = swath_separation(ground, accuracy, wanted.pixel_m if wanted else 1.0)
+        del ground
+    rules = standards.judge(accuracy, wanted, control_sigma) if wanted else []
+    _note_limits(accuracy, wanted, control_sigma, notes)
+    content = {
+        "format": summary.FORMAT,
+        "wedgecal": __version__,
+        "verdict": [*([_verdict(wanted, rules)] if wanted else []), *summary.findings(accuracy)],
+        "standard": wanted
+        and {"name": wanted.name, "result": standards.overall(rules), "rules": [asdict(rule) for rule in rules]},
+        "warnings": notes.sentences,
+        "inputs": {
+            "files": [file.path.name for file in files],
+            "points": sum(file.point_count for file in files),
+            "crs": frame.crs.name if frame.crs else None,
+            "control": control and Path(control).name,
+        },
+        **summary.figures(accuracy),
+    }
+    if out is not None:
+        with progress("Writing the results"):
+            write_deliverables(out, content, accuracy, wanted, separation, notes)
+        write_json(out / "accuracy.json", content)
+    passed = {"pass": True, "fail": False}.get(standards.overall(rules))
+    return CheckResult(passed, tuple(content["verdict"]), tuple(rules), tuple(notes.sentences), content)  # type: ignore[arg-type]
+
+
+def _read_ground(
+    files: Sequence[LasFile], frame: MapFrame, surveyed: Control | None, scheduler: str | None, notes: Notes
+) -> Ground:
+    gathered = gather(files, frame, frame.to_site(surveyed.xyz) if surveyed else np.empty((3, 0)), scheduler)
+    if len(gathered.cover) == 0:
+        raise InputError(
+            f"{describe_files(files)}: every point is withheld, classified as noise, or not a last return, so there "
+            "is nothing to measure. Give the strips with their last returns."
+        )
+    index = find_strips(gathered.bins, notes)
+    if index.timeless_count:
+        notes.add(f"{index.timeless_count:,} points have no GPS time, so they belong to no strip and were not used.")
+    elif index.bins.timeless.all():
+        notes.add("The points have no GPS time, so strips were told apart by their point source IDs alone.")
+    if strays := sum(strip.count for strip in index.strips if strip.minor):
+        notes.add(f"{strays:,} stray points belong to no strip and were not used.")
+    return ground_of_files(gathered, index)
+
+
+def _bounds(files: Sequence[LasFile], frame: MapFrame) -> tuple[Floats, Floats]:
+    """Those of a few points from all over, widened by the headers' only where these are plausible."""
+    some = files[:: math.ceil(len(files) / _GLIMPSED_FILES)]
+    xy = np.concatenate([np.array(frame.origin)[:, None], *(glimpse_xy(layout_of(file)) for file in some)], axis=1)
+    xy = xy[:, xy.any(axis=0) | (not any(frame.origin))]
+    reach = (_HEADER_REACH_M / frame.metres_per_unit[:2])[:, None]
+    corners = np.array([corner[:2] for file in files for corner in (file.mins, file.maxs)]).T
+    near = (corners > xy.min(axis=1, keepdims=True) - reach) & (corners < xy.max(axis=1, keepdims=True) + reach)
+    xy = np.hstack([xy, corners[:, near.all(axis=0)]])
+    return xy.min(axis=1), xy.max(axis=1)
+
+
+def _note_limits(accuracy: Accuracy, standard: Standard | None, survey_sigma_m: float | None, notes: Notes) -> None:
+    for sentence in gaps(accuracy) + (standards.remarks(accuracy, standard, survey_sigma_m) if standard else []):
+        notes.add(sentence)
+    if accuracy.spacing_m:
+        notes.add(
+            f"The site is large, so differences were measured in {BLOCK_M:.0f} m blocks about "
+            f"{accuracy.spacing_m:.0f} m apart. Check fewer tiles at a time to measure every cell."
+        )
+
+
+def _verdict(standard: Standard, rules: Sequence[Rule]) -> str:
+    failed, untested = (sum(rule.result == result for rule in rules) for result in ("fail", "not tested"))
+    if failed:
+        return f"The strips fail {failed} of the {len(rules)} height rules of the {standard.title}."
+    if untested == len(rules):
+        return f"None of the height rules of the {standard.title} could be tested."
+    if untested:
+        return (
+            f"The strips pass {len(rules) - untested} of the {len(rules)} height rules of the {standard.title}; "
+            f"{untested} could not be tested."
+        )
+    return f"The strips pass all {len(rules)} height rules of the {standard.title}."

@@ -1,0 +1,141 @@
+"""The report of `calibrate`: a calibration certificate, laid out like the maker's."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from wedgecal.accuracy.measure import Accuracy
+from wedgecal.reports.accuracy_report import METHOD, in_cm, input_rows, key_figures
+from wedgecal.reports.checks import MOST_ROWS, fore_aft_section, pairs_section, surveyed_section
+from wedgecal.reports.page import MISSING, Block, Page, Section, Table, write_page
+
+_GROUPS = {
+    "imu": "IMU misalignment",
+    "boresight": "Boresight",
+    "range": "Receiver",
+    "wedge0": "Wedge 0",
+    "wedge1": "Wedge 1",
+}
+_LABELS = {
+    "omega": "ω",
+    "phi": "Φ",
+    "kappa": "κ",
+    "theta": "Θ",
+    "offset": "Range Δ offset",
+    "alpha": "Wedge Δ alpha",
+    "position_offset": "Wedge position Δ offset",
+    "position_x": "Position correction X",
+    "position_y": "Position correction Y",
+    "mount_roll": "Mount roll",
+    "mount_pitch": "Mount pitch",
+    "speed_pitch": "Mount speed pitch",
+    "axis_roll": "Rotation axis roll",
+    "axis_pitch": "Rotation axis pitch",
+}
+_SCANNER = {
+    "apex": "Wedge apex angle (deg)",
+    "index": "Refractive index",
+    "slanted": "Slanted faces",
+    "faster_wedge": "Faster wedge",
+    "lever_arm": "Lever arm (m)",
+}
+_MOST_LINES, _MOST_PAIRS = 3, 3
+
+
+def write_calibration_report(
+    out: Path, summary: Mapping[str, Any], before: Accuracy, after: Accuracy, extra_sections: Sequence[Section] = ()
+) -> None:
+    """Write report.html and figures/ in `out`. `extra_sections` follow the three checks; see `reports.page`."""
+    stages = {"before": before, "after": after}
+    sections = [
+        _system_section(summary),
+        _parameter_section(summary),
+        surveyed_section(stages),
+        fore_aft_section(stages, _MOST_LINES),
+        pairs_section(stages, _MOST_PAIRS),
+        *extra_sections,
+        Section(
+            "How the checks were made",
+            [
+                "“Before” is the strips as they were given. “After” is the same points under the new calibration alone, "
+                "with no correction to the trajectory. Both are measured on the sample that the calibration used, so "
+                "only the checkpoints are independent of it.",
+                *METHOD,
+            ],
+        ),
+    ]
+    figures = [
+        (label, in_cm(new_m), remark if old_m is None or new_m is None else f"{remark}; {in_cm(old_m)} before")
+        for (label, new_m, remark), (_, old_m, _) in zip(key_figures(after), key_figures(before), strict=True)
+    ]
+    figures.append(
+        ("Predicted error", in_cm(summary["predicted_error_m"]), "3-D RMS, from the calibration's uncertainty")
+    )
+    verdict, inputs = summary["verdict"], summary["inputs"]
+    page = Page(
+        title="Lidar calibration certificate",
+        subtitle=f"{len(summary['strips'])} flight line{'s' * (len(summary['strips']) != 1)} · {inputs['points']:,} points · {inputs['crs'] or 'no CRS'}",
+        tone="neutral",
+        verdict=verdict.replace(". ", ".\n", 1).split("\n") if isinstance(verdict, str) else verdict,
+        key_figures=figures,
+        warnings=summary["warnings"],
+        sections=sections,
+    )
+    write_page(out, page)
+
+
+def _system_section(summary: Mapping[str, Any]) -> Section:
+    rows = [[key.replace("_", " ").capitalize(), _text(value)] for key, value in (summary["system"] or {}).items()]
+    rows += [[label, _text(summary["scanner"][key])] for key, label in _SCANNER.items() if key in summary["scanner"]]
+    rows += input_rows(summary["inputs"])
+    if summary["inputs"]["control"]:
+        rows.append(["Used as control", _text(summary["control_used"]) or "none"])
+    lines = [
+        [
+            each["strip"],
+            each["scan"],
+            f"{each['points']:,}",
+            _whole(each["heading_deg"], "°"),
+            _whole(each["height_m"], " m"),
+        ]
+        for each in summary["strips"][:MOST_ROWS]
+    ]
+    blocks: list[Block] = [
+        Table([], rows, (0, 1)),
+        Table(["Line", "Scan", "Points", "Heading", "Height above ground"], lines, (0, 1)),
+    ]
+    if len(lines) < len(summary["strips"]):
+        blocks.append(f"The table shows {len(lines)} of {len(summary['strips']):,} lines. summary.json has them all.")
+    return Section("System and inputs", blocks)
+
+
+def _parameter_section(summary: Mapping[str, Any]) -> Section:
+    rows: list[list[str]] = []
+    for group, title in _GROUPS.items():
+        rows.append([title])
+        members = [name.split(".")[1] for name in summary["parameters"] if name.startswith(f"{group}.")]
+        for member in sorted(members, key=list(_LABELS).index) if group.startswith("wedge") else members:
+            each = summary["parameters"][f"{group}.{member}"]
+            style = ".2e" if member == "speed_pitch" else ".6f" if each["unit"] == "deg" else ".4f"
+            value, sigma, start = (
+                MISSING if each[key] is None else f"{each[key]:{style}}".replace("-", "−")
+                for key in ("value", "sigma", "start")
+            )
+            rows.append([_LABELS[member], value, sigma, each["unit"], start, each["status"]])
+    blocks: list[Block] = [
+        "Sigma is one standard deviation. Several values can stand in for one another, so use them as a set. Their signs "
+        "are wedgecal's, and need not be those of the maker's software.",
+        *([summary["valid_for"]] if summary["valid_for"] else []),
+        Table(["Parameter", "Value", "Sigma", "Unit", "Before", "Status"], rows, (0, 3, 5)),
+    ]
+    return Section("Geometric calibration", blocks)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _whole(value: float | None, unit: str) -> str:
+    return MISSING if value is None else f"{value:.0f}{unit}"

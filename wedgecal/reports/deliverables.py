@@ -1,0 +1,124 @@
+"""The files that `check` writes beside accuracy.json: the table of surveyed points, the GeoTIFFs and the report."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wedgecal.accuracy.measure import Accuracy
+from wedgecal.accuracy.rasters import Separation, difference_raster
+from wedgecal.accuracy.standards import Standard
+from wedgecal.feedback import Notes
+from wedgecal.formats.geotiff import write_geotiff
+from wedgecal.formats.output import write_csv
+from wedgecal.reports.accuracy_report import write_accuracy_report
+
+_USUAL_BREAK_M = 0.08
+_OPACITY = 0.25  # the specification recommends 75 % transparency
+_GREEN_YELLOW_RED = np.array([[0, 255, 0], [255, 255, 0], [255, 0, 0]], np.float32)
+# Outputs that not every run writes. One left by an earlier run would pass for a result of this one.
+_OCCASIONAL = (
+    "report.html",
+    "surveyed_points.csv",
+    "rasters/swath_separation.tif",
+    "rasters/swath_separation_image.tif",
+    "rasters/strips_[0-9]*_minus_[0-9]*.tif",
+    "rasters/fore_minus_aft_[0-9]*.tif",
+    "figures/strips_[0-9]*_minus_[0-9]*.png",
+    "figures/fore_minus_aft_[0-9]*.png",
+    "figures/surveyed_*_lines.png",
+    "figures/swath_separation.png",
+)
+
+
+def earlier_outputs(out: Path) -> list[Path]:
+    """The files in `out` that a run replaces."""
+    return [path for pattern in ("accuracy.json", *_OCCASIONAL) for path in out.glob(pattern)]
+
+
+def write_deliverables(
+    out: Path,
+    content: dict[str, Any],
+    accuracy: Accuracy,
+    standard: Standard | None,
+    separation: Separation | None,
+    notes: Notes,
+) -> None:
+    """Without `separation`, only the table is written."""
+    for path in _left_by_check(out):
+        with suppress(OSError):
+            path.unlink()
+    if accuracy.residuals is not None:
+        rows = (
+            [
+                each.id,
+                each.role,
+                *accuracy.frame.from_site(each.site_m[:, None])[:, 0].round(9),
+                each.difference_m(),
+                len(each.by_strip),
+                each.reason,
+            ]
+            for each in accuracy.residuals
+        )
+        write_csv(
+            out / "surveyed_points.csv", ["id", "role", "x", "y", "z", "difference_m", "strips", "not_used"], rows
+        )
+    if separation is None:
+        return
+    break_m = standard.between_m if standard else _USUAL_BREAK_M
+    _write_differences(out / "rasters", accuracy, notes)
+    if len(accuracy.strips) > 1:
+        _write_separation(out / "rasters", accuracy, separation, break_m)
+        if standard and not standard.is_asprs and separation.grid.pixel_m > standard.pixel_m:
+            notes.add(
+                f"The swath separation image has {separation.grid.pixel_m:g} m pixels, where the specification asks for "
+                f"{standard.pixel_m:g} m: the strips are too sparse for that, or too many tiles were checked at once."
+            )
+    write_accuracy_report(out, content, accuracy, separation, break_m)
+
+
+def _left_by_check(out: Path) -> list[Path]:
+    return earlier_outputs(out) if (out / "accuracy.json").exists() else []
+
+
+def _write_differences(folder: Path, accuracy: Accuracy, notes: Notes) -> None:
+    maps = {f"strips_{pair.strips[1]}_minus_{pair.strips[0]}": pair.differences for pair in accuracy.pairs}
+    maps |= {f"fore_minus_aft_{each.number}": each.fore_aft for each in accuracy.strips if each.fore_aft}
+    kept = {name: differences for name, differences in maps.items() if len(differences.keys)}
+    for name, differences in kept.items():
+        grid, image = difference_raster(differences, accuracy.spacing_m)
+        description = (
+            f"Height of {name.replace('_', ' ')}, in metres, on smooth ground that slopes less than 10 degrees"
+        )
+        write_geotiff(
+            folder / f"{name}.tif", image, accuracy.frame, (grid.west_m, grid.north_m), grid.pixel_m, description
+        )
+    if len(kept) < len(maps):
+        notes.add(f"GeoTIFFs were written for {len(kept)} of {len(maps):,} comparisons; accuracy.json has them all.")
+
+
+def _write_separation(folder: Path, accuracy: Accuracy, separation: Separation, break_m: float) -> None:
+    place = (accuracy.frame, (separation.grid.west_m, separation.grid.north_m), separation.grid.pixel_m)
+    write_geotiff(
+        folder / "swath_separation.tif", separation.separation_m, *place, "Highest minus lowest swath, in metres"
+    )
+    legend = f"Swath separation: green to {100 * break_m:g} cm, yellow to {200 * break_m:g} cm, red above"
+    write_geotiff(folder / "swath_separation_image.tif", _coloured(separation, break_m), *place, legend)
+
+
+def _coloured(separation: Separation, break_m: float) -> NDArray[np.uint8]:
+    """Colour over intensity, as the USGS Lidar Base Specification describes it."""
+    covered, overlap = np.isfinite(separation.intensity), np.isfinite(separation.separation_m)
+    image = np.zeros((*covered.shape, 4), np.uint8)
+    if covered.any():
+        dark, bright = np.quantile(separation.intensity[covered], [0.02, 0.98])
+        grey = (
+            (separation.intensity[covered] - dark) / (bright - dark) if bright > dark else np.full(covered.sum(), 0.6)
+        )
+        image[covered, :3] = (255 * grey.clip(0, 1)).astype(np.uint8)[:, None]
+        image[covered, 3] = 255
+    colours = _GREEN_YELLOW_RED[np.digitize(separation.separation_m[overlap], [break_m, 2 * break_m], right=True)]
+    image[overlap, :3] = np.float32(1 - _OPACITY) * image[overlap, :3] + np.float32(_OPACITY) * colours
+    return image

@@ -1,0 +1,108 @@
+"""The one colour scale of height differences, and what every map has: scale bar, north arrow and flight lines."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from wedgecal.accuracy.lines import Box, Line
+from wedgecal.accuracy.rasters import Grid
+from wedgecal.arrays import Floats
+from wedgecal.geodesy.mapframe import MapFrame
+from wedgecal.reports.style import INK, MUTED, TEXT_PT
+
+BREAKS_CM = np.array([-32, -16, -8, -4, -2, 2, 4, 8, 16, 32])
+# ColorBrewer's RdBu (Cynthia Brewer), which readers with any common colour blindness can tell apart.
+COLOURS = to_rgba_array(
+    ["#053061", "#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7", "#fddbc7", "#f4a582", "#d6604d", "#b2182b", "#67001f"]
+)
+UNMEASURED = "#b4b8bd"
+MAP_PIXELS = 280
+_LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "pad": 1.5, "alpha": 0.9}
+_MOST_LINES = 16
+
+
+def colours_of(values_m: Floats) -> Floats:
+    """RGBA. NaN is transparent."""
+    return np.where(np.isnan(values_m)[..., None], 0.0, COLOURS[np.digitize(100 * values_m, BREAKS_CM)])
+
+
+def square_around(xy_m: Floats, least_m: float = 20.0) -> Box:
+    low, high = xy_m[:2].min(axis=1), xy_m[:2].max(axis=1)
+    (x, y), half_m = (low + high) / 2, 0.56 * max(*(high - low), least_m)
+    return x - half_m, y - half_m, x + half_m, y + half_m
+
+
+def map_axes(figure: Figure, top_in: float, box: Box, frame: MapFrame, background: str = UNMEASURED) -> Axes:
+    """A square map as wide as the figure, this far below its top."""
+    width_in, height_in = figure.get_size_inches()
+    side_in = width_in - 0.2
+    axes = figure.add_axes(
+        (0.1 / width_in, 1 - (top_in + side_in) / height_in, side_in / width_in, side_in / height_in)
+    )
+    axes.set(xlim=(box[0], box[2]), ylim=(box[1], box[3]), facecolor=background, autoscale_on=False)
+    axes.xaxis.set_visible(False)
+    axes.yaxis.set_visible(False)
+    axes.spines[:].set(color=MUTED, linewidth=0.6)
+    _scale_bar(axes, box[2] - box[0])
+    _north_arrow(axes)
+    x, y, _ = frame.from_site(np.array([[box[0] + box[2]], [box[1] + box[3]], [0.0]]) / 2)[:, 0]
+    digits = 5 if frame.crs and frame.crs.is_geographic else 0
+    centre = f"Centre {x:.{digits}f}, {y:.{digits}f}"
+    axes.text(
+        0.985, 0.015, centre, transform=axes.transAxes, ha="right", va="bottom", size=6, color=INK, bbox=_LABEL_BOX
+    )
+    return axes
+
+
+def show_image(axes: Axes, grid: Grid, rgba: NDArray) -> None:
+    west, south, east, north = grid.box
+    pixels = (255 * rgba).round().astype(np.uint8)
+    axes.imshow(pixels, extent=(west, east, south, north), origin="upper", interpolation="nearest", aspect="auto")
+
+
+def draw_lines(axes: Axes, lines: Sequence[Line], box: Box) -> None:
+    """Arrows in the direction of flight, numbered at their start. Of very many, only the lines are drawn."""
+    for line in lines:
+        if line.ends_m is None or (ends_m := _clipped(line.ends_m, box)) is None:
+            continue
+        axes.plot(*ends_m, color=INK, linewidth=0.7 if len(lines) <= _MOST_LINES else 0.3, dashes=(6, 3))
+        if len(lines) <= _MOST_LINES:
+            axes.plot(*ends_m[:, 1], marker=(3, 0, -(line.heading_deg or 0)), markersize=6, color=INK)
+            place_m = ends_m @ [0.93, 0.07]
+            axes.text(
+                *place_m, str(line.strip.number), ha="center", va="center", size=TEXT_PT - 1, color=INK, bbox=_LABEL_BOX
+            )  # type: ignore[call-arg]
+
+
+def _clipped(ends_m: Floats, box: Box) -> Floats | None:
+    """The part of a line that is on the map."""
+    margin_m = 0.04 * (box[2] - box[0])
+    along_m = ends_m[:, :1] + np.diff(ends_m) * np.linspace(0, 1, 2000)
+    low, high = np.array(box[:2])[:, None] + margin_m, np.array(box[2:])[:, None] - margin_m
+    along_m = along_m[:, ((along_m >= low) & (along_m <= high)).all(axis=0)]
+    return along_m[:, [0, -1]] if along_m.shape[1] > 1 else None
+
+
+def _scale_bar(axes: Axes, width_m: float) -> None:
+    decade = 10 ** math.floor(math.log10(width_m / 4))
+    length_m = max(step * decade for step in (1, 2, 5) if step * decade <= width_m / 3.99)
+    label = f"{length_m / 1000:g} km" if length_m >= 1000 else f"{length_m:g} m"
+    ends = [0.025, 0.025 + length_m / width_m]
+    axes.plot(
+        ends, [0.025] * 2, transform=axes.transAxes, color="white", linewidth=5, solid_capstyle="projecting", zorder=5
+    )
+    axes.plot(ends, [0.025] * 2, transform=axes.transAxes, color=INK, linewidth=2.5, solid_capstyle="butt", zorder=5)
+    axes.text(0.025, 0.045, label, transform=axes.transAxes, va="bottom", size=TEXT_PT - 1, color=INK, bbox=_LABEL_BOX)
+
+
+def _north_arrow(axes: Axes) -> None:
+    x, y = [0.955, 0.973, 0.955, 0.937], [0.982, 0.922, 0.937, 0.922]
+    axes.fill(x, y, transform=axes.transAxes, facecolor=INK, edgecolor="white", linewidth=0.6, zorder=5)
+    axes.text(
+        0.955, 0.91, "N", transform=axes.transAxes, ha="center", va="top", size=TEXT_PT - 1, color=INK, bbox=_LABEL_BOX
+    )
