@@ -1,9 +1,9 @@
 """Small simulated flights, for tests that must run without the reference data.
 
-    flight = small_flight(tmp_path, navigation="survey", site={"relief": 0})
-    result = wedgecal.calibrate(flight.strips, control=flight.control, **flight.options)
-    wedgecal.apply(flight.strips, result.calibration, tmp_path / "new", **flight.options)
-    assert error_m(flight, tmp_path / "new") < 0.05
+flight = small_flight(tmp_path, navigation="survey", site={"relief": 0})
+result = wedgecal.calibrate(flight.strips, control=flight.control, **flight.options)
+wedgecal.apply(flight.strips, result.calibration, tmp_path / "new", **flight.options)
+assert error_m(flight, tmp_path / "new") < 0.05
 """
 
 import laspy
@@ -30,7 +30,7 @@ def truth_of(flight):
 
 
 def errors_m(flight, corrected=None, target="ideal", strips=None):
-    """Error vectors, (n, 3), of the points in the folder `corrected` (else as delivered) against "ideal" or "surface"."""
+    """Error vectors of the points in the folder `corrected` (else as delivered) against "ideal" or "surface"."""
     truth = truth_of(flight)
     wanted = np.isin(truth["strip"], truth["strip"] if strips is None else strips)
     files = [laspy.read(path) for path in sorted((corrected or flight.strips).glob("*.la[sz]"))]

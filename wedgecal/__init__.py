@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from wedgecal.commands.compare import CompareResult, compare
     from wedgecal.commands.convert import ConvertResult, convert
     from wedgecal.commands.info import InfoResult, info
+    from wedgecal.commands.plan import PlanResult, plan
     from wedgecal.commands.simulate import SimulateResult, simulate
     from wedgecal.errors import InputError, OutputError, WedgecalError
     from wedgecal.feedback import show_progress
@@ -31,6 +32,7 @@ __all__ = [
     "InfoResult",
     "InputError",
     "OutputError",
+    "PlanResult",
     "SimulateResult",
     "WedgecalError",
     "__version__",
@@ -40,6 +42,7 @@ __all__ = [
     "compare",
     "convert",
     "info",
+    "plan",
     "read_calibration",
     "show_progress",
     "simulate",
@@ -54,6 +57,7 @@ _HOMES = {
     "commands.convert": ("ConvertResult", "convert"),
     "commands.simulate": ("SimulateResult", "simulate"),
     "commands.info": ("InfoResult", "info"),
+    "commands.plan": ("PlanResult", "plan"),
     "errors": ("InputError", "OutputError", "WedgecalError"),
     "feedback": ("show_progress",),
     "formats.calibration_file": ("read_calibration", "write_calibration"),

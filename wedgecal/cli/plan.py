@@ -1,0 +1,49 @@
+"""wedgecal plan"""
+
+import json
+from typing import Any
+
+import wedgecal
+from wedgecal.cli.options import AsJson
+from wedgecal.cli.simulate import ScenarioFile, SurfaceFile
+
+
+def plan(scenario: ScenarioFile = None, surface: SurfaceFile = None, as_json: AsJson = False) -> None:
+    """Predict what a calibration flight would determine, and which line to add."""
+    summary = wedgecal.plan(scenario, surface=surface).summary
+    print(json.dumps(summary, indent=2) if as_json else _text(summary))
+
+
+def _text(summary: dict[str, Any]) -> str:
+    rows = [f"{'Parameter':<24}{'sigma':>10}{'prior':>10}  unit"]
+    for name, row in summary["parameters"].items():
+        if row["sigma"] is not None:
+            style = ".1e" if name.endswith("speed_pitch") else ".4f"
+            rows.append(
+                f"{name:<24}{row['sigma']:>10{style}}{row['prior']:>10{style}}  {row['unit']:<10}{row['status']}"
+            )
+    rows += [
+        "",
+        f"Lines            {summary['lines']}, with about {summary['points'] / 1e6:,.1f} million points",
+        f"Determined       {summary['determined_combinations']} combinations of the {len(rows) - 1} parameters",
+        f"Holds for        {summary['holds_for']}",
+        f"Predicted error  {summary['predicted_error_m']:.3f} m (3-D RMS in the points of these lines)",
+    ]
+    if added := summary["added_lines"]:
+        rows += ["", f"{'With one more line':<23}{'error':>8}{'determined':>12}"]
+        for row in added:
+            figures = f"{row['predicted_error_m']:>6.3f} m{row['determined_combinations']:>12}"
+            rows.append(f"{row['name']:<23}{figures}  {_describe(row['line'])}")
+        rows += ["", f"The line that helps most is {added[0]['name']}: {_describe(added[0]['line'])}."]
+        for row in (row for row in added if row["widens"]):
+            verb = "mainly" if row["mainly_widens"] else "also"
+            rows.append(f"{row['name'].capitalize()} {verb} widens what the calibration holds for: {row['holds_for']}.")
+    return "\n".join(rows)
+
+
+def _describe(line: dict[str, Any]) -> str:
+    if line["pattern"] == "flower":
+        scan = f"flower at {line['rps'][0]:.4g} and {line['rps'][1]:.4g} rps"
+    else:
+        scan = f"{line['fov']:.3g}° {line['pattern']} at {line['rps']:.4g} rps"
+    return f"heading {line['heading']:.0f}°, {line['height']:g} m up, {scan}"

@@ -1,0 +1,84 @@
+"""`plan`: what a flight would determine, before it is flown."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from wedgecal.adjustment.determination import determined_combinations, statuses
+from wedgecal.feedback import Notes, progress
+from wedgecal.planning.forecast import Forecast, Outlook, forecast
+from wedgecal.planning.sample import scan_mode
+from wedgecal.sensor.calibration import NAMES, PRIORS, unit_of
+from wedgecal.sensor.validity import describe_validity, explain_outside
+from wedgecal.simulation.flight import make_flight
+from wedgecal.simulation.rehearsal import rehearse
+from wedgecal.simulation.scenario import Line
+from wedgecal.simulation.scenario_file import ScenarioSource, load_scenario
+
+FORMAT = 1
+_SLIGHT_GAIN = 0.15  # about what any further line gives, by averaging the navigation error
+
+
+@dataclass(frozen=True)
+class PlanResult:
+    """`summary` is what `plan --json` prints. The error is the 3-D RMS in the points of the planned lines."""
+
+    predicted_error_m: float
+    best_added_line: str | None
+    warnings: tuple[str, ...]
+    summary: dict[str, Any]
+
+
+def plan(scenario: ScenarioSource = None, *, surface: str | Path | None = None) -> PlanResult:
+    """Predict the calibration of a scenario's flight, and try some further lines. Nothing is written."""
+    notes = Notes()
+    loaded = load_scenario(scenario, notes)
+    if not loaded.navigation.sigmas.any():
+        notes.add('The navigation is taken as perfect. For a real flight, set navigation = "survey" or "drone".')
+    with progress("Trying the flight"), threadpool_limits(1, user_api="blas"):
+        rehearsal = rehearse(make_flight(loaded, None if surface is None else Path(surface), (), notes), notes)
+        result = forecast(rehearsal, notes)
+    covariance = result.planned.covariance
+    added = [_added_line(line, outlook, result, loaded.lines) for line, outlook in result.added]
+    added.sort(key=lambda row: row["predicted_error_m"])
+    summary = {
+        "format": FORMAT,
+        "predicted_error_m": result.planned.error_m,
+        "lines": len(loaded.lines),
+        "points": round(sum(rehearsal.points)),
+        "estimate": "all" if result.free.all() else "misalignment",
+        "determined_combinations": determined_combinations(covariance, result.free),
+        "holds_for": _holds_for(loaded.lines),
+        "parameters": {
+            name: {"sigma": float(sigma) or None, "prior": PRIORS[name], "unit": unit_of(name), "status": status}
+            for name, sigma, status in zip(NAMES, np.sqrt(np.diag(covariance)), statuses(covariance), strict=True)
+        },
+        "added_lines": added,
+        "warnings": notes.sentences,
+    }
+    return PlanResult(result.planned.error_m, added[0]["name"] if added else None, tuple(notes.sentences), summary)
+
+
+def _added_line(line: Line, outlook: Outlook, result: Forecast, planned: Sequence[Line]) -> dict[str, Any]:
+    modes = [scan_mode(each) for each in planned if each.pattern != "mirror"]
+    widens = line.pattern != "mirror" and explain_outside(modes, scan_mode(line)) is not None
+    keys = {"heading": line.heading_deg, "height": line.height_m, "pattern": line.pattern}
+    scan = {"rps": list(line.rps)} if line.pattern == "flower" else {"fov": round(line.fov_deg, 2), "rps": line.rps[0]}
+    return {
+        "name": line.name,
+        "line": keys | scan | {"speed": line.speed_m_s, "pulse_rate": line.pulse_rate_hz},
+        "predicted_error_m": outlook.error_m,
+        "determined_combinations": determined_combinations(outlook.covariance, result.free),
+        "holds_for": _holds_for([*planned, line]),
+        "widens": widens,
+        "mainly_widens": widens and outlook.error_m > (1 - _SLIGHT_GAIN) * result.planned.error_m,
+    }
+
+
+def _holds_for(lines: Sequence[Line]) -> str:
+    modes = [scan_mode(line) for line in lines if line.pattern != "mirror"]
+    return describe_validity(modes) if modes else "any scan"
