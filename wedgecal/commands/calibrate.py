@@ -16,6 +16,7 @@ from wedgecal.adjustment.preparation import Prepared, prepare
 from wedgecal.adjustment.solver import Problem
 from wedgecal.adjustment.summary import describe_inputs, summarise
 from wedgecal.arrays import Bools, Floats
+from wedgecal.commands.certify import check_sample, summarise_checks
 from wedgecal.errors import InputError, suggest
 from wedgecal.feedback import Notes
 from wedgecal.formats.adjustments import Adjustments, write_adjustments
@@ -111,6 +112,7 @@ def calibrate(
         )
         control_ids = used_control(roles, fit, notes) if roles else []
         findings = assess(problem, quick, fit)
+        before, after = check_sample(problem, findings.values, frame, roles.points if roles else None)
 
     modes = distinct_modes(sample.geometry.motion.mode for sample in problem.samples if sample.geometry.motion)
     calibration = Calibration(
@@ -133,11 +135,16 @@ def calibrate(
         "inputs": describe_inputs(files, prepared, roles.points.source if roles else None),
         "control_used": control_ids,
         **summarise(calibration, problem, fit, findings),
+        **summarise_checks(before, after),
     }
     if out is not None:
         write_calibration(calibration, out / "calibration.toml")
         write_adjustments(adjustments, out / "adjustments.csv")
         write_json(out / "summary.json", summary)
+        if report:
+            from wedgecal.reports.certificate import write_calibration_report  # matplotlib is slow to load
+
+            write_calibration_report(out, summary, before, after)
     return CalibrateResult(
         calibration,
         findings.error_m,

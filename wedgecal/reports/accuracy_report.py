@@ -71,7 +71,7 @@ def input_rows(inputs: Mapping[str, Any]) -> list[list[str]]:
         ["Files", _names(inputs["files"])],
         ["Points", f"{inputs['points']:,}"],
         ["Coordinate system", inputs["crs"] or "none stated"],
-        ["Surveyed points", inputs["control"] or "none"],
+        ["Surveyed points", Path(inputs["control"] or "none").name],
     ]
     if "trajectory" in inputs:
         rows.append(["Trajectory", _names(inputs["trajectory"]) or "none: the track was fitted to the points"])
@@ -80,7 +80,7 @@ def input_rows(inputs: Mapping[str, Any]) -> list[list[str]]:
 
 def _names(files: Sequence[str]) -> str:
     more = f" and {len(files) - _MOST_FILES} more" if len(files) > _MOST_FILES else ""
-    return ", ".join(map(str, files[:_MOST_FILES])) + more
+    return ", ".join(Path(file).name for file in files[:_MOST_FILES]) + more
 
 
 def _most_telling_first(findings: Sequence[str], accuracy: Accuracy) -> list[str]:

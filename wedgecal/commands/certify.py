@@ -1,0 +1,38 @@
+"""The three checks on a calibration's own sample, before and after."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from wedgecal.accuracy.measure import Accuracy, measure_points
+from wedgecal.accuracy.summary import figures
+from wedgecal.adjustment.sample import as_points
+from wedgecal.adjustment.solver import Problem
+from wedgecal.arrays import Floats
+from wedgecal.formats.control import Control
+from wedgecal.geodesy.mapframe import MapFrame
+from wedgecal.points import Points
+from wedgecal.survey.sampling import BLOCK_M
+from wedgecal.survey.strips import Strip
+
+
+def check_sample(
+    problem: Problem, values: Floats, frame: MapFrame, control: Control | None
+) -> tuple[Accuracy, Accuracy]:
+    """As delivered, and under `values` with no correction to the trajectory."""
+
+    def placed(*, before: bool) -> Iterator[tuple[Strip, Points]]:
+        for sample in problem.samples:
+            site_m = sample.site_m(problem.start, sample.geometry.drift) if before else sample.site_m(values)
+            yield sample.geometry.strip, as_points(sample, site_m)
+
+    before = measure_points(placed(before=True), frame, control, BLOCK_M)
+    return before, measure_points(placed(before=False), frame, control, BLOCK_M)
+
+
+def summarise_checks(before: Accuracy, after: Accuracy) -> dict[str, Any]:
+    """The keys `checks` and `checkpoints` of summary.json."""
+    checks = {"before": figures(before), "after": figures(after)}
+    checkpoints = {
+        stage: {key: found["checkpoints"][key] for key in ("count", "mean", "rms")} for stage, found in checks.items()
+    }
+    return {"checkpoints": checkpoints if checkpoints["after"]["count"] else None, "checks": checks}
