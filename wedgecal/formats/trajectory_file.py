@@ -46,9 +46,7 @@ def read_trajectory(
     unit_rad = None if options.angles is None else angle_unit_rad(options.angles)
     if options.angles is not None and unit_rad is None:
         raise InputError(f"--trajectory-angles {options.angles!r} is not known. Use deg or rad.")
-    samples = _read_samples(Path(path), notes, options.columns)
-    _drop_empty(samples, notes)
-    _put_in_order(samples, notes)
+    samples = read_samples(Path(path), notes, options.columns)
 
     is_geographic = place.is_geographic(samples, crs)
     if is_geographic:
@@ -85,6 +83,14 @@ def read_trajectory(
     _require_two(samples.path, int(on_earth.sum()))
     notes.add(f"{path}: {np.sum(~on_earth):,} samples are nowhere on the earth, and were left out.")
     return trajectory.take(on_earth)
+
+
+def read_samples(path: Path, notes: Notes, columns: str | None) -> Samples:
+    """The usable samples in the order of time, in the file's own coordinates and units."""
+    samples = _read_any_format(path, notes, columns)
+    _drop_empty(samples, notes)
+    _put_in_order(samples, notes)
+    return samples
 
 
 def is_navigation_accuracy(path: str | Path) -> bool:
@@ -135,7 +141,7 @@ def _start_of(path: Path) -> bytes:
         return stream.read(_START_BYTES)
 
 
-def _read_samples(path: Path, notes: Notes, columns: str | None) -> Samples:
+def _read_any_format(path: Path, notes: Notes, columns: str | None) -> Samples:
     start = _start_of(path)
     if start.startswith(binary.TRJ_SIGNATURE):
         return binary.read_trj(path, start, notes)

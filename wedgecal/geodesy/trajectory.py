@@ -1,6 +1,8 @@
 """Where the aircraft was, and how it lay."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -37,8 +39,21 @@ class Trajectory:
 
     @property
     def longest_step_s(self) -> float:
-        """A longer step between two samples is a gap, and is never interpolated across."""
-        return max(5 * float(np.median(np.diff(self.time_s))), 0.1) if len(self) > 1 else 0.0
+        return longest_step_s(self.time_s)
+
+
+def longest_step_s(time_s: Floats) -> float:
+    """A longer step between two samples is a gap, and is never interpolated across."""
+    return max(5 * float(np.median(np.diff(time_s))), 0.1) if len(time_s) > 1 else 0.0
+
+
+def in_turn(pieces: Sequence[Trajectory]) -> Trajectory:
+    """The pieces as one. Where two overlap in time, each keeps its half."""
+    pieces = sorted(pieces, key=lambda piece: piece.time_s[0] + piece.time_s[-1])
+    cuts_s = np.maximum.accumulate([-np.inf, *((a.time_s[-1] + b.time_s[0]) / 2 for a, b in pairwise(pieces)), np.inf])
+    kept = [p.take((p.time_s > a) & (p.time_s <= b)) for p, (a, b) in zip(pieces, pairwise(cuts_s), strict=True)]
+    columns = (np.concatenate([getattr(piece, entry.name) for piece in kept]) for entry in fields(Trajectory)[1:])
+    return Trajectory(pieces[0].source, *columns)
 
 
 @dataclass(frozen=True, eq=False)

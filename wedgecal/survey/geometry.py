@@ -1,6 +1,6 @@
 """For each strip: where the scanner was, what pattern it drew, and how its wedges turned."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -97,13 +97,17 @@ def pulses_by_strip(index: StripIndex, pulses: Points) -> list[Points]:
 
 
 def sight_strips(
-    strips: Sequence[Strip], pulses: Sequence[Points], setting: Setting, notes: Notes
+    strips: Sequence[Strip],
+    pulses: Sequence[Points],
+    setting: Setting,
+    notes: Notes,
+    on_misfit: Callable[[InputError], None] | None = None,
 ) -> list[Sighting | Unsighted]:
     """Place the scanner for each strip, by the trajectory or else by a fitted track."""
     require_fine_times(strips, setting.where)
     pairs = list(zip(strips, pulses, strict=True))
     if setting.navigation:
-        navigation = diagnose(setting.navigation, pairs, setting.local_map, setting.scanner.lever_arm, notes)
+        navigation = diagnose(setting.navigation, pairs, setting.local_map, setting.scanner.lever_arm, notes, on_misfit)
         setting = replace(setting, navigation=navigation)
     return map_threads(lambda pair: _sight(*pair, setting), pairs)
 
@@ -118,7 +122,7 @@ def require_fine_times(strips: Sequence[Strip], where: str) -> None:
         if strip.coarse_time and not strip.minor:
             raise InputError(
                 f"{where}: the GPS times of strip {strip.number} have been through a float32, and come in steps of "
-                f"{np.spacing(np.float32(strip.end_s)):g} s. That is too coarse to place the scanner. "
+                f"{np.spacing(np.float32(abs(strip.end_s))):g} s. That is too coarse to place the scanner. "
                 "Export the points again with 64-bit times."
             )
 

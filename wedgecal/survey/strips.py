@@ -6,16 +6,15 @@ import numpy as np
 
 from wedgecal.arrays import Floats, Ints
 from wedgecal.feedback import Notes
-from wedgecal.geodesy.gpstime import WEEK_S
 from wedgecal.points import Points
 from wedgecal.survey import timebins as tb
+from wedgecal.survey.clock import Clock, find_clock
+from wedgecal.survey.passes import line_breaks
 from wedgecal.survey.timebins import TimeBins, tally
 
 # In a small tile, a circle's aft scan arrives up to 50 s after its fore scan.
 _SAME_PASS_S = 55.0
-_GAP_WITHOUT_IDS_S = 3.0
 _STRAY_POINTS, _STRAY_SHARE = 200, 0.01
-_NEAR_WEEK_END_S = 12 * 3600.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Strip:
     bounds: tuple[float, float, float, float]  # lowest x and y, highest x and y
     centre: tuple[float, float]
     minor: bool
-    coarse_time: bool  # its times have been through a float32
+    coarse_time: bool  # its times, or those of some of its tiles, have been through a float32
 
     @property
     def has_both_directions(self) -> bool:
@@ -48,7 +47,7 @@ class StripIndex:
     strips: tuple[Strip, ...]
     bins: TimeBins
     bin_labels: Ints
-    rolls_over: bool
+    clock: Clock
     timeless_count: int
 
     def labels(self, points: Points) -> Ints:
@@ -60,8 +59,8 @@ class StripIndex:
         return np.append(self.bin_labels, -1)[self.bins.rows_of(bins)]
 
     def continuous_s(self, time_s: Floats) -> Floats:
-        """The times, counted on past the end of the week."""
-        return _rolled(time_s) if self.rolls_over else time_s
+        """The times, in one form and counted on past the end of the week."""
+        return self.clock.running_s(time_s)
 
 
 def find_strips(bins: TimeBins, notes: Notes) -> StripIndex:
@@ -69,11 +68,8 @@ def find_strips(bins: TimeBins, notes: Notes) -> StripIndex:
     table = bins.table.copy()
     timed = ~bins.timeless | bins.timeless.all()
     timeless_count = int(table[~timed, tb.COUNT].sum())
-    week_s = table[~bins.timeless & (table[:, tb.FIRST_S] > 0) & (table[:, tb.FIRST_S] <= WEEK_S), tb.FIRST_S]
-    rolls_over = bool(len(week_s) and week_s.min() < _NEAR_WEEK_END_S and week_s.max() > WEEK_S - _NEAR_WEEK_END_S)
-    if rolls_over:
-        table[:, [tb.FIRST_S, tb.LAST_S]] = _rolled(table[:, [tb.FIRST_S, tb.LAST_S]])
-        notes.add("The GPS week rolls over during the flight; the points' times were counted on across its end.")
+    clock = find_clock(table[~bins.timeless, tb.FIRST_S], table[~bins.timeless, tb.COUNT], notes)
+    table[:, [tb.FIRST_S, tb.LAST_S]] = clock.running_s(table[:, [tb.FIRST_S, tb.LAST_S]])
 
     ids = bins.source_id
     runs = _runs(table, ids, timed)
@@ -88,7 +84,7 @@ def find_strips(bins: TimeBins, notes: Notes) -> StripIndex:
     numbers = [main_ids[k] for k in order] if by_id else list(range(1, len(main) + 1))
     if not by_id and len(main) > 1:
         notes.add(
-            f"Point source IDs are 0 or repeated, so {len(main)} strips were told apart by gaps in time "
+            f"Point source IDs are 0 or repeated, so {len(main)} strips were told apart by pauses and turns, "
             "and numbered from 1 in time order."
         )
     numbers += list(range(max(numbers, default=0) + 1, max(numbers, default=0) + 1 + len(minor)))
@@ -100,11 +96,7 @@ def find_strips(bins: TimeBins, notes: Notes) -> StripIndex:
         _describe(number, int(ids[rows[0]]), table[rows], minor=label >= len(main))
         for label, (number, rows) in enumerate(zip(numbers, groups, strict=True))
     )
-    return StripIndex(strips, bins, labels, rolls_over, timeless_count)
-
-
-def _rolled(time_s: Floats) -> Floats:
-    return np.where((time_s > 0) & (time_s < WEEK_S / 2), time_s + WEEK_S, time_s)
+    return StripIndex(strips, bins, labels, clock, timeless_count)
 
 
 def _runs(table: Floats, ids: Ints, timed: np.ndarray) -> list[Ints]:
@@ -119,10 +111,7 @@ def _runs(table: Floats, ids: Ints, timed: np.ndarray) -> list[Ints]:
         # Times that have been through a float32 come in steps of up to 32 s.
         split = gap_s > _SAME_PASS_S
         if (source_id == 0 or one_id) and table[rows, tb.COARSE_COUNT].sum() < table[rows, tb.COUNT].sum():
-            fore_share = table[rows, tb.FORE_COUNT] / table[rows, tb.COUNT]
-            fore_then_aft = (fore_share[:-1] > 0.9) & (fore_share[1:] < 0.1)
-            sparse = np.minimum(table[rows[1:], tb.COUNT], table[rows[:-1], tb.COUNT]) < 3
-            split |= (gap_s > _GAP_WITHOUT_IDS_S) & ~fore_then_aft & ~(sparse & (np.median(table[rows, tb.COUNT]) < 20))
+            split |= line_breaks(table[rows])
         runs += np.split(rows, np.flatnonzero(split) + 1)
     return runs
 
@@ -148,6 +137,8 @@ def _describe(number: int, source_id: int, table: Floats, *, minor: bool) -> Str
     count, fore_count, coarse_count, sum_x, sum_y = table[:, : tb.FIRST_S].sum(axis=0).tolist()
     start_s, min_x, min_y = table[:, tb.FIRST_S : tb.LAST_S].min(axis=0).tolist()
     end_s, max_x, max_y = table[:, tb.LAST_S :].max(axis=0).tolist()
+    # Some exact times fit a float32 by chance, but not many points to each. Below 2000 s, a float32 holds 0.1 ms.
+    crowded = coarse_count * min(float(np.spacing(np.float32(abs(end_s)))), 1.0) > 8 * len(table)
     return Strip(
         number=number,
         source_id=source_id,
@@ -158,5 +149,5 @@ def _describe(number: int, source_id: int, table: Floats, *, minor: bool) -> Str
         bounds=(min_x, min_y, max_x, max_y),
         centre=(sum_x / count, sum_y / count),
         minor=minor,
-        coarse_time=coarse_count == count and count > 20 and end_s > 2000,  # below that, a float32 holds 0.1 ms
+        coarse_time=coarse_count > max(20, 0.05 * count) and abs(end_s) > 2000 and (crowded or coarse_count == count),
     )

@@ -1,0 +1,67 @@
+"""Telling flight lines apart where source IDs do not: by pauses, and by where the swath goes from second to second."""
+
+import numpy as np
+
+from wedgecal.arrays import Bools, Floats
+from wedgecal.survey import timebins as tb
+
+_PAUSE_S, _SHORT_PAUSE_S = 3.0, 0.7
+_DENSE_COUNT = 20  # points a second, for their middle to mean something
+_LOOK_S = 8  # seconds on each side of a pause
+
+
+def line_breaks(table: Floats) -> Bools:
+    """For each pair of neighbouring bins, in time order, whether a new line starts between them."""
+    count = table[:, tb.COUNT]
+    gap_s = table[1:, tb.FIRST_S] - table[:-1, tb.LAST_S]
+    fore_share = table[:, tb.FORE_COUNT] / count
+    fore_then_aft = (fore_share[:-1] > 0.9) & (fore_share[1:] < 0.1)  # a circle passing over a small tile
+    breaks = (gap_s > _PAUSE_S) & ~fore_then_aft
+    if np.median(count) < _DENSE_COUNT:
+        return breaks & (np.minimum(count[1:], count[:-1]) >= 3)
+
+    time_s = (table[:, tb.FIRST_S] + table[:, tb.LAST_S]) / 2
+    place = (table[:, tb.SUM_X] + 1j * table[:, tb.SUM_Y]) / count
+    sides = table[:, [tb.MAX_X, tb.MAX_Y]] - table[:, [tb.MIN_X, tb.MIN_Y]]
+    swath = float(np.quantile(sides.max(axis=1), 0.75))
+    edges = [0, *(np.flatnonzero(gap_s > _SHORT_PAUSE_S) + 1), len(table)]
+    for first, edge, last in zip(edges, edges[1:], edges[2:], strict=False):
+        before, after = slice(max(first, edge - _LOOK_S), edge), slice(edge, min(last, edge + _LOOK_S))
+        old, new = _course(time_s[before], place[before]), _course(time_s[after], place[after])
+        if old and new and not fore_then_aft[edge - 1]:
+            turn_deg = abs(np.angle(new[2] / old[2], deg=True))
+            flown = old[2] * (new[0] - old[0])
+            miss = abs(new[1] - old[1] - flown)
+            if turn_deg < 20 and miss < 0.25 * abs(flown):  # water, or a tile that is not there
+                breaks[edge - 1] = False
+            elif turn_deg > 60 or miss > swath + abs(flown):
+                breaks[edge - 1] = True
+    for rows in np.split(np.arange(len(table)), np.flatnonzero(breaks) + 1):
+        rows = rows[(count[rows] >= _DENSE_COUNT) & (sides[rows].max(axis=1) < 3 * swath)]  # no strays at (0, 0)
+        breaks[rows[_corners(place[rows], swath)]] = True
+    return breaks
+
+
+def _course(time_s: Floats, place: np.ndarray) -> tuple[float, complex, complex] | None:
+    """A time, the place then and the velocity, if the swath moves steadily. Places are x + iy."""
+    if len(time_s) < 3:
+        return None
+    since_s, offset = time_s - time_s.mean(), place - place.mean()
+    velocity = complex(since_s @ offset / (since_s @ since_s))
+    steady = np.linalg.norm(offset - velocity * since_s) < 0.3 * np.linalg.norm(offset)
+    return (float(time_s.mean()), complex(place.mean()), velocity) if steady else None
+
+
+def _corners(place: np.ndarray, tolerance: float) -> list[int]:
+    """Douglas and Peucker's simplification: where the path leaves a straight piece by more than `tolerance`."""
+    corners, pieces = [], [(0, len(place) - 1)]
+    while pieces:
+        first, last = pieces.pop()
+        if last - first < 6:
+            continue
+        offset, chord = place[first:last] - place[first], place[last] - place[first]
+        distance = np.abs(offset - chord * np.clip((offset / (chord or 1)).real, 0, 1))[3:-2]
+        if distance.max() > tolerance:
+            corners.append(corner := first + 3 + int(distance.argmax()))
+            pieces += [(first, corner), (corner + 1, last)]
+    return corners
