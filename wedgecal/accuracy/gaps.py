@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from wedgecal.accuracy.measure import Accuracy
 from wedgecal.accuracy.surveyed import UNCOVERED
 
+_SPARSE_PER_M2 = 0.5
 _NO_GROUND = "too few points on smooth ground that slopes less than 10°"
 
 
@@ -44,9 +45,15 @@ def gaps(accuracy: Accuracy) -> list[str]:
         if accuracy.surveyed("check").count == 0:
             sentences.append(why_no_checkpoints(accuracy))
         elif unused := sum(each.reason is not None for each in accuracy.residuals):
-            sentences.append(
-                f"{unused} of {len(accuracy.residuals)} surveyed points could not be used; each is listed with the reason."
-            )
+            total = len(accuracy.residuals)
+            sentences.append(f"{unused} of {total} surveyed points could not be used; each is listed with the reason.")
+    if coarse := [
+        each.number for each in accuracy.strips if each.scatter_m and each.line.density_per_m2 < _SPARSE_PER_M2
+    ]:
+        sentences.append(
+            f"There is under one point to 2 m² in {name_strips(coarse)}, so the cells are large and the figures take "
+            "in some of the ground's own unevenness."
+        )
     return sentences
 
 

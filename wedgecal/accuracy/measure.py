@@ -6,19 +6,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from wedgecal.accuracy.cells import centres_m, keys_of
 from wedgecal.accuracy.differences import (
     FEWEST_CELLS,
     Differences,
-    Offset,
     Statistics,
     fore_minus_aft,
     second_minus_first,
 )
 from wedgecal.accuracy.gather import BLOCK_M, FINEST_CELL_M
-from wedgecal.accuracy.ground import OVERVIEW_M, Ground, strip_in_memory
+from wedgecal.accuracy.ground import OVERVIEW_M, Ground, ground_in_memory
+from wedgecal.accuracy.horizontal import Offset
 from wedgecal.accuracy.lines import Box, Line, crossing_deg, describe_line, site_box
 from wedgecal.accuracy.precision import height_ranges, range_cell_m
 from wedgecal.accuracy.surfaces import Surface, fit_surface, keep_smooth
@@ -85,8 +83,7 @@ def measure_points(
 ) -> Accuracy:
     """Measure points in memory, whose `xyz` are in site metres. `block_m` says that they may be blocks of that size."""
     surveyed_m = np.empty((3, 0)) if control is None else frame.to_site(control.xyz)
-    grounds = map_threads(lambda each: strip_in_memory(*each, surveyed_m), strips)
-    return measure(Ground(grounds, OVERVIEW_M, block_m), frame, control, with_ranges=False)
+    return measure(ground_in_memory(strips, surveyed_m, block_m), frame, control, with_ranges=False)
 
 
 def measure(ground: Ground, frame: MapFrame, control: Control | None, *, with_ranges: bool = True) -> Accuracy:
@@ -100,14 +97,12 @@ def measure(ground: Ground, frame: MapFrame, control: Control | None, *, with_ra
     strips: list[StripAccuracy] = []
     pairs: list[Pair] = []
     limits_m: dict[int, float] = {}
-    spacing_m = 0.0
+    spacing_m = ground.spacing_m if ground.only_sample or min(sizes_m.values()) < ground.cover_m else 0.0
     mapped = set(list(lines)[:MOST_MAPPED])
     # A strip is measured in cells that suit its density, and a pair in those of the sparser strip.
     for cell_m in sorted(set(sizes_m.values())):
         numbers = [number for number in lines if sizes_m[number] <= cell_m]
         fitted = map_threads(lambda n, cell_m=cell_m: fit_surface(grounds[n].cells(cell_m)), numbers)  # type: ignore[misc]
-        if ground.block_m and (cell_m < ground.cover_m or not with_ranges):
-            spacing_m = max(spacing_m, _spacing_m(fitted, ground.block_m))
         smooth = dict(zip(numbers, keep_smooth(fitted), strict=True))
         del fitted
         own = [number for number in numbers if sizes_m[number] == cell_m]
@@ -127,16 +122,6 @@ def _cell_m(line: Line, ground: Ground) -> float:
     while cell_m < BLOCK_M and line.density_per_m2 * cell_m**2 < _POINTS_PER_CELL:
         cell_m *= 2
     return cell_m
-
-
-def _spacing_m(surfaces: Sequence[Surface], block_m: float) -> float:
-    """How far apart the sampled blocks lie, from the area that holds a block's twelve nearest."""
-    keys = np.unique(np.concatenate([np.unique(keys_of(surface.centre_m, block_m)) for surface in surfaces]))
-    if len(keys) < 20:
-        return 0.0
-    xy_m = centres_m(keys, block_m).T
-    spacing_m = float(np.quantile(cKDTree(xy_m).query(xy_m, [13])[0], 0.4)) * math.sqrt(math.pi / 12)
-    return spacing_m if spacing_m > 1.1 * block_m else 0.0
 
 
 def _measure_strip(line: Line, smooth: Surface, sample: Points | None, mapped: bool) -> StripAccuracy:
@@ -161,7 +146,8 @@ def _measure_pairs(smooth: Mapping[int, Surface], own: set[int], lines: Mapping[
 
     def measure_pair(strips: tuple[int, int]) -> Pair | None:
         differences, offset = second_minus_first(smooth[strips[0]], smooth[strips[1]])
-        return differences and Pair(strips, crossing_deg(lines[strips[0]], lines[strips[1]]), differences, offset)
+        angle_deg = crossing_deg(lines[strips[0]], lines[strips[1]])
+        return Pair(strips, angle_deg, differences, offset) if differences else None
 
     pairs: list[Pair] = []
     while batch := list(itertools.islice(touching, 200)):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from wedgecal.accuracy.cells import ROW_STEP, centres_m, keys_of, starts_of
-from wedgecal.accuracy.differences import FEWEST_CELLS, Statistics
+from wedgecal.accuracy.differences import FEWEST_CELLS, Statistics, changed_cells
 from wedgecal.accuracy.surfaces import FLAT, Surface
 from wedgecal.arrays import Floats, Ints
 from wedgecal.points import SINGLE, Points
@@ -35,8 +35,10 @@ def height_ranges(site: Points, smooth: Surface, cell_m: float) -> Statistics | 
     for step_m in ([[east], [north]] for east in steps_m for north in steps_m):
         used &= _find(flat_keys, keys_of(middle_m + step_m, smooth.cell_m)) >= 0
     slope = _steepest(keys, low_m, np.flatnonzero(used), cell_m)
-    ranges_m = ((high_m - low_m)[used] - slope * cell_m * 1.414)[slope < FLAT]
-    return Statistics.of(ranges_m.clip(min=0)) if len(ranges_m) >= FEWEST_CELLS else None
+    ranges_m = ((high_m - low_m)[used] - slope * cell_m * 1.414)[slope < FLAT].clip(min=0)
+    if len(ranges_m) < FEWEST_CELLS:
+        return None
+    return Statistics.of(ranges_m[~changed_cells(keys[used][slope < FLAT], ranges_m, cell_m, Statistics.of(ranges_m))])
 
 
 def _steepest(keys: Ints, low_m: Floats, rows: Ints, cell_m: float) -> Floats:

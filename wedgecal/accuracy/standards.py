@@ -37,7 +37,7 @@ class Standard:
 
 @dataclass(frozen=True)
 class Rule:
-    """One rule of a standard. `value` and `limit` are metres; `reason` says what decided it, or why it was not tested."""
+    """`value` and `limit` are metres. `reason` says what decided the rule, or why it was not tested."""
 
     rule: str
     title: str

@@ -7,6 +7,7 @@ whether a cell is measured.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from wedgecal.arrays import Bools, Floats, Ints
 from wedgecal.jit import kernel
 
 FLAT = math.tan(math.radians(10))
+_STEEPEST = math.tan(math.radians(60))
 _SMOOTH_M, _ROUGHEST_M = 0.05, 0.25
 _FEWEST_SPARE = 3  # points beyond those that the plane itself takes
 _LEAST_SPREAD = 0.15  # of the cell's side, across the points' narrowest direction; a full cell has 0.29
@@ -36,6 +38,10 @@ class Surface:
     @property
     def flat(self) -> Bools:
         return np.hypot(*self.slope) < FLAT
+
+    @cached_property
+    def sloped(self) -> Self:
+        return self.only(~self.flat & (np.hypot(*self.slope) < _STEEPEST), self.limit_m)
 
     def only(self, keep: Bools, limit_m: float) -> Self:
         fields = (self.keys, self.centre_m, self.slope, self.scatter_m, self.fore_aft_m)
@@ -68,9 +74,44 @@ def keep_smooth(surfaces: Sequence[Surface]) -> list[Surface]:
     return kept
 
 
+def shared_cells(first: Surface, second: Surface) -> tuple[Ints, Floats]:
+    """The keys of the cells in both, and four rows: second − first, the two mean slopes, and how the slopes differ."""
+    most = min(len(first.keys), len(second.keys))
+    keys, found = np.empty(most, np.int64), np.empty((4, most))
+    count = _match(first.keys, first.centre_m, first.slope, second.keys, second.centre_m, second.slope, keys, found)
+    return keys[:count], found[:, :count]
+
+
+@kernel
+def _match(
+    keys_a: Ints,
+    centre_a: Floats,
+    slope_a: Floats,
+    keys_b: Ints,
+    centre_b: Floats,
+    slope_b: Floats,
+    keys: Ints,
+    found: Floats,
+) -> int:
+    a = b = count = 0
+    while a < len(keys_a) and b < len(keys_b):
+        if keys_a[a] < keys_b[b]:
+            a += 1
+        elif keys_a[a] > keys_b[b]:
+            b += 1
+        else:
+            east, north = (slope_a[0, a] + slope_b[0, b]) / 2, (slope_a[1, a] + slope_b[1, b]) / 2
+            rise = east * (centre_b[0, b] - centre_a[0, a]) + north * (centre_b[1, b] - centre_a[1, a])
+            keys[count], found[0, count] = keys_a[a], centre_b[2, b] - centre_a[2, a] - rise
+            found[1, count], found[2, count] = east, north
+            found[3, count] = math.hypot(slope_b[0, b] - slope_a[0, a], slope_b[1, b] - slope_a[1, a])
+            a, b, count = a + 1, b + 1, count + 1
+    return count
+
+
 @kernel
 def _fit_planes(sums: Floats, starts: Ints, least_variance: float, planes: Floats) -> None:
-    """One slope for the cell and one height for each look. Rows of `planes`: x, y, z, two slopes, scatter, fore − aft."""
+    """One slope for the cell and one height for each look. Rows: x, y, z, two slopes, scatter, fore − aft."""
     for cell in range(len(starts)):
         first, stop = starts[cell], starts[cell + 1] if cell + 1 < len(starts) else len(sums)
         count = free = x = y = z = xx = xy = yy = xz = yz = zz = 0.0
@@ -79,16 +120,12 @@ def _fit_planes(sums: Floats, starts: Ints, least_variance: float, planes: Float
             if n < 2:  # nothing would show that a lone point is a blunder
                 continue
             count, free, x, y, z = count + n, free + n - 1, x + sx, y + sy, z + sz
-            xx, xy, yy = (
-                xx + (sums[k, XX] - sx * sx / n),
-                xy + (sums[k, XY] - sx * sy / n),
-                yy + (sums[k, YY] - sy * sy / n),
-            )
-            xz, yz, zz = (
-                xz + (sums[k, XZ] - sx * sz / n),
-                yz + (sums[k, YZ] - sy * sz / n),
-                zz + (sums[k, ZZ] - sz * sz / n),
-            )
+            xx += sums[k, XX] - sx * sx / n
+            xy += sums[k, XY] - sx * sy / n
+            yy += sums[k, YY] - sy * sy / n
+            xz += sums[k, XZ] - sx * sz / n
+            yz += sums[k, YZ] - sy * sz / n
+            zz += sums[k, ZZ] - sz * sz / n
         if free < 2 + _FEWEST_SPARE or (xx + yy - math.hypot(xx - yy, 2 * xy)) / 2 < least_variance * free:
             continue
         east, north = (xz * yy - yz * xy) / (xx * yy - xy * xy), (yz * xx - xz * xy) / (xx * yy - xy * xy)
@@ -97,6 +134,5 @@ def _fit_planes(sums: Floats, starts: Ints, least_variance: float, planes: Float
         planes[5, cell] = math.sqrt(max(zz - east * xz - north * yz, 0.0) / (free - 2))
         if stop - first == 2 and min(sums[first, N], sums[first + 1, N]) >= 3:
             aft, fore = sums[first], sums[first + 1]
-            planes[6, cell] = (fore[Z] - east * fore[X] - north * fore[Y]) / fore[N] - (
-                aft[Z] - east * aft[X] - north * aft[Y]
-            ) / aft[N]
+            aft_m = (aft[Z] - east * aft[X] - north * aft[Y]) / aft[N]
+            planes[6, cell] = (fore[Z] - east * fore[X] - north * fore[Y]) / fore[N] - aft_m

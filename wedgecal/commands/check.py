@@ -20,12 +20,13 @@ from wedgecal.arrays import Floats
 from wedgecal.errors import InputError
 from wedgecal.feedback import Notes, progress
 from wedgecal.formats.control import Control, read_control
+from wedgecal.formats.from_arrays import accepts_arrays
 from wedgecal.formats.las import LasFile, layout_of
 from wedgecal.formats.las_records import glimpse_xy
 from wedgecal.formats.output import make_output_folder, refuse_overwrite, write_json
 from wedgecal.geodesy.mapframe import MapFrame
 from wedgecal.reports.deliverables import earlier_outputs, write_deliverables
-from wedgecal.survey.inputs import Paths, describe_files, named_files, open_frame, open_strips
+from wedgecal.survey.inputs import Strips, describe_files, named_files, open_frame, open_strips
 from wedgecal.survey.strips import find_strips
 from wedgecal.version import __version__
 
@@ -43,11 +44,12 @@ class CheckResult:
     accuracy: dict[str, Any]
 
 
+@accepts_arrays
 def check(
-    strips: Paths,
+    strips: Strips,
     out: str | Path | None = None,
     *,
-    control: str | Path | None = None,
+    control: str | Path | Floats | None = None,
     standard: str | None = None,
     control_columns: str | None = None,
     control_sigma: float | None = None,
@@ -71,7 +73,7 @@ def check(
     frame = open_frame(files, {"crs": crs, "z_unit": z_unit}, notes)
     surveyed = None
     if control is not None:
-        surveyed = read_control(control, notes, bounds=_bounds(files, frame), columns=control_columns, frame=frame)
+        surveyed = read_control(str(control), notes, bounds=_bounds(files, frame), columns=control_columns, frame=frame)
     if out is not None:
         refuse_overwrite(earlier_outputs(Path(out)), named_files([file.path for file in every_file], control))
         out = make_output_folder(out)
@@ -97,7 +99,7 @@ def check(
             "files": [file.path.name for file in files],
             "points": sum(file.point_count for file in files),
             "crs": frame.crs.name if frame.crs else None,
-            "control": control and Path(control).name,
+            "control": Path(surveyed.source).name if surveyed else None,
         },
         **summary.figures(accuracy),
     }
@@ -106,7 +108,7 @@ def check(
             write_deliverables(out, content, accuracy, wanted, separation, notes)
         write_json(out / "accuracy.json", content)
     passed = {"pass": True, "fail": False}.get(standards.overall(rules))
-    return CheckResult(passed, tuple(content["verdict"]), tuple(rules), tuple(notes.sentences), content)  # type: ignore[arg-type]
+    return CheckResult(passed, tuple(content["verdict"]), tuple(rules), tuple(notes.sentences), content)
 
 
 def _read_ground(

@@ -1,6 +1,7 @@
 """The report of `check`."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -35,10 +36,9 @@ def write_accuracy_report(
         *([_separation_section(separation, accuracy, break_m)] if len(accuracy.strips) > 1 else []),
         Section("Inputs and method", [Table([], input_rows(inputs), (0, 1)), *METHOD]),
     ]
-    count = len(accuracy.strips)
     page = Page(
         title="Lidar accuracy report",
-        subtitle=f"{count} flight line{'s' * (count != 1)} · {inputs['points']:,} points · {inputs['crs'] or 'no CRS'}",
+        subtitle=subtitle(len(accuracy.strips), inputs),
         tone=_TONES[standard["result"]] if standard else "neutral",
         verdict=content["verdict"] if standard else _most_telling_first(content["verdict"], accuracy),
         key_figures=[(label, in_cm(value_m), remark) for label, value_m, remark in key_figures(accuracy)],
@@ -53,13 +53,18 @@ def key_figures(accuracy: Accuracy) -> list[tuple[str, float | None, str]]:
     checks, scans = accuracy.surveyed("check"), [each.fore_aft for each in accuracy.strips if each.fore_aft]
     figures = (
         ("Against checkpoints", checks.rms if checks.count else None, "RMSE", checks.count, "point"),
-        ("Fore against aft", pooled_rms(scans), "RMS", len(scans), "line"),
-        ("Between lines", pooled_rms(pair.differences for pair in accuracy.pairs), "RMS", len(accuracy.pairs), "pair"),
+        ("Fore against aft", pooled_rms(scans), "RMS", len(scans), "strip"),
+        ("Between strips", pooled_rms(pair.differences for pair in accuracy.pairs), "RMS", len(accuracy.pairs), "pair"),
     )
     return [
         (label, value_m, f"{kind} of {count:,} {noun}{'s' * (count > 1)}" if count else "not measured")
         for label, value_m, kind, count, noun in figures
     ]
+
+
+def subtitle(strips: int, inputs: Mapping[str, Any]) -> str:
+    parts = f"{strips} strip{'s' * (strips != 1)}", f"{inputs['points']:,} points", inputs["crs"] or "no CRS"
+    return " · ".join([*parts, f"made on {date.today():%Y-%m-%d}"])
 
 
 def in_cm(value_m: float | None) -> str:
@@ -111,20 +116,20 @@ def _precision_section(accuracy: Accuracy) -> Section:
             f"{each.line.density_per_m2:.{2 if each.line.density_per_m2 < 1 else 1}f}",
             MISSING if each.line.heading_deg is None else f"{round(each.line.heading_deg) % 360}°",
             cm(each.scatter_m),
-            cm(each.ranges and each.ranges.rms),
-            cm(each.ranges and each.ranges.p99),
+            cm(each.ranges.rms if each.ranges else None),
+            cm(each.ranges.p99 if each.ranges else None),
         ]
         for each in accuracy.strips[:MOST_ROWS]
     ]
     blocks: list[Block] = [
         "Scatter is the RMS about a plane within one scan direction: the noise of the ranges, and the ground's own "
         "roughness. Range is the USGS measure: the highest minus the lowest single return in a cell, less what the "
-        "slope explains. It takes in both scan directions, and is always the larger.",
-        Table(["Line", "Points", "Per m²", "Heading", "Scatter (cm)", "Range, RMS (cm)", "Range, 99 % (cm)"], rows),
+        "slope explains. It takes in both scan directions, so a gap between them shows in it.",
+        Table(["Strip", "Points", "Per m²", "Heading", "Scatter (cm)", "Range, RMS (cm)", "Range, 99 % (cm)"], rows),
     ]
     if len(rows) < len(accuracy.strips):
-        blocks.append(f"The table shows {len(rows)} of {len(accuracy.strips):,} lines. accuracy.json has them all.")
-    return Section("Each line's own precision", blocks)
+        blocks.append(f"The table shows {len(rows)} of {len(accuracy.strips):,} strips. accuracy.json has them all.")
+    return Section("Each strip's own precision", blocks)
 
 
 def _separation_section(separation: Separation, accuracy: Accuracy, break_m: float) -> Section:
@@ -132,9 +137,9 @@ def _separation_section(separation: Separation, accuracy: Accuracy, break_m: flo
     return Section(
         "Swath separation",
         [
-            "Unlike the maps above, this takes in every last return, so trees and the edges of buildings stand out even "
-            "in good data. A fault shows as wide, connected areas that follow the flight lines. The folder “rasters” "
-            "has this image in the USGS colours, and the difference maps, as GeoTIFFs.",
+            "Unlike the maps above, this takes in every last return, so trees and the edges of buildings stand out "
+            "even in good data. A fault shows as wide, connected areas that follow the flight lines. The folder "
+            "“rasters” has this image in the USGS colours, and the difference maps, as GeoTIFFs.",
             Gallery([Picture.of(separation_panel(separation, accuracy, break_m), "swath_separation", caption)]),
         ],
     )

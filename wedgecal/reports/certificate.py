@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from wedgecal.accuracy.measure import Accuracy
-from wedgecal.reports.accuracy_report import METHOD, in_cm, input_rows, key_figures
+from wedgecal.reports.accuracy_report import METHOD, in_cm, input_rows, key_figures, subtitle
 from wedgecal.reports.checks import MOST_ROWS, fore_aft_section, pairs_section, surveyed_section
 from wedgecal.reports.page import MISSING, Block, Page, Section, Table, write_page
 
@@ -57,9 +57,10 @@ def write_calibration_report(
         Section(
             "How the checks were made",
             [
-                "“Before” is the strips as they were given. “After” is the same points under the new calibration alone, "
-                "with no correction to the trajectory. Both are measured on the sample that the calibration used, so "
-                "only the checkpoints are independent of it.",
+                "“Before” is the strips as they were given. “After” is the same points under the new calibration "
+                "alone, with no correction to the trajectory. Both are measured on the sample that the calibration "
+                "used, so only the checkpoints are independent of it. Where that sample is scattered blocks, a map's "
+                "pixel is the mean of the blocks in it.",
                 *METHOD,
             ],
         ),
@@ -74,7 +75,7 @@ def write_calibration_report(
     verdict, inputs = summary["verdict"], summary["inputs"]
     page = Page(
         title="Lidar calibration certificate",
-        subtitle=f"{len(summary['strips'])} flight line{'s' * (len(summary['strips']) != 1)} · {inputs['points']:,} points · {inputs['crs'] or 'no CRS'}",
+        subtitle=subtitle(len(summary["strips"]), inputs),
         tone="neutral",
         verdict=verdict.replace(". ", ".\n", 1).split("\n") if isinstance(verdict, str) else verdict,
         key_figures=figures,
@@ -102,10 +103,10 @@ def _system_section(summary: Mapping[str, Any]) -> Section:
     ]
     blocks: list[Block] = [
         Table([], rows, (0, 1)),
-        Table(["Line", "Scan", "Points", "Heading", "Height above ground"], lines, (0, 1)),
+        Table(["Strip", "Scan", "Points", "Heading", "Height above ground"], lines, (0, 1)),
     ]
     if len(lines) < len(summary["strips"]):
-        blocks.append(f"The table shows {len(lines)} of {len(summary['strips']):,} lines. summary.json has them all.")
+        blocks.append(f"The table shows {len(lines)} of {len(summary['strips']):,} strips. summary.json has them all.")
     return Section("System and inputs", blocks)
 
 
@@ -123,9 +124,9 @@ def _parameter_section(summary: Mapping[str, Any]) -> Section:
             )
             rows.append([_LABELS[member], value, sigma, each["unit"], start, each["status"]])
     blocks: list[Block] = [
-        "Sigma is one standard deviation. Several values can stand in for one another, so use them as a set. Their signs "
-        "are wedgecal's, and need not be those of the maker's software.",
-        *([summary["valid_for"]] if summary["valid_for"] else []),
+        "Sigma is one standard deviation. Several values can stand in for one another, so use them as a set. Their "
+        "signs are wedgecal's, and need not be those of the maker's software.",
+        *([f"Valid for {summary['valid_for']}."] if summary["valid_for"] else []),
         Table(["Parameter", "Value", "Sigma", "Unit", "Before", "Status"], rows, (0, 3, 5)),
     ]
     return Section("Geometric calibration", blocks)

@@ -7,15 +7,16 @@ import numpy as np
 from wedgecal.accuracy.differences import Differences
 from wedgecal.accuracy.gaps import why_no_checkpoints, why_no_fore_aft, why_no_pairs
 from wedgecal.accuracy.measure import Accuracy, Pair
+from wedgecal.accuracy.surveyed import UNCOVERED
 from wedgecal.reports.maps import square_around
 from wedgecal.reports.page import MISSING, Block, Gallery, Picture, Section, Table, cm
 from wedgecal.reports.panels import difference_panel, surveyed_panel
 
 # Measurements of the same strips by their label: {"": only} or {"before": ..., "after": ...}. The last one leads.
 Stages = Mapping[str, Accuracy]
+Comparisons = dict[tuple[int, ...], dict[str, Differences]]  # by strip or pair, then by stage
 
 MOST_ROWS = 150
-_STATISTICS = ["Cells", "Mean", "Median", "NMAD", "RMS"]
 _READING = (
     "Grey is not measured: vegetation, slopes over 10°, or no overlap. Dashed arrows show the direction of flight, "
     "through the middle of each strip's points."
@@ -30,81 +31,80 @@ def surveyed_section(stages: Stages) -> Section:
         "Lidar minus survey, from a plane through each strip's points around the surveyed point. Checkpoints are "
         "independent. Control points may have steered a calibration, so they are shown apart and never judged."
     ]
-    views: list[tuple[str, str, Sequence[int] | None]] = [("All lines", "surveyed_all_lines", None)]
+    views: list[tuple[str, str, Sequence[int] | None]] = [("All strips", "surveyed_all_strips", None)]
     if lead.pairs and len(lead.strips) > 2:
         first = lead.pairs[0]
-        views.insert(
-            0,
-            ("Lines {} and {}".format(*first.strips) + _angle(first, ", {} apart"), "surveyed_two_lines", first.strips),
-        )
-    rows, pictures = [], []
+        title = "Strips {} and {}".format(*first.strips) + _angle(first, " at {}")
+        views.insert(0, (title, "surveyed_two_strips", first.strips))
+    places_m = [each.site_m for each in lead.residuals if each.reason != UNCOVERED]
+    box = square_around(np.array(places_m or [each.site_m for each in lead.residuals]).T, 100.0, 0.12)
+    rows: list[list[object]] = []
+    pictures = []
     for title, name, strips in views:
-        for role, noun in (("check", "checkpoints"), ("control", "control")):
-            for stage, accuracy in stages.items():
-                if (found := accuracy.surveyed(role, strips)).count:
-                    signed = [cm(value, signed=True) for value in (found.mean, found.median)]
-                    sizes = map(cm, (found.nmad, found.rms, found.largest))
-                    rows.append([_staged(f"{title}: {noun}", stage), found.count, *signed, *sizes])
+        measured = _surveyed_rows(stages, strips)
+        rows += [[title], *measured] if measured else []
         for stage, accuracy in stages.items():
             if any(each.difference_m(strips) is not None for each in accuracy.residuals or ()):
-                box = square_around(
-                    np.array(
-                        [each.site_m for each in lead.residuals if each.by_strip]
-                        or [each.site_m for each in lead.residuals]
-                    ).T,
-                    100.0,
-                )
                 figure = surveyed_panel(_staged(title, stage), accuracy, strips, box)
-                pictures.append(
-                    Picture.of(figure, _staged(name, stage, "_"), f"{_staged(title, stage)}: lidar minus survey.")
-                )
+                caption = f"{_staged(title, stage)}: lidar minus survey."
+                pictures.append(Picture.of(figure, _staged(name, stage, "_"), caption))
     if rows:
-        blocks += [
-            Table(["Centimetres", "Points", "Mean", "Median", "NMAD", "RMSE", "Largest"], rows),
-            Gallery(pictures),
-        ]
+        header = ["", "Count", "Mean", "Median", "NMAD", "RMSE", "Largest"]
+        blocks += [Table(header, rows, caption="Lidar minus survey, in centimetres"), Gallery(pictures)]
     if lead.surveyed("check").count == 0:
         blocks.append(why_no_checkpoints(lead))
     return Section(heading, [*blocks, _point_table(stages)])
 
 
 def fore_aft_section(stages: Stages, most_drawn: int) -> Section:
-    lead = _lead(stages)
-    found: dict[tuple[int, ...], dict[str, Differences]] = {(each.number,): {} for each in lead.strips if each.fore_aft}
+    heading, lead = "Forward minus backward scan", _lead(stages)
+    found: Comparisons = {(each.number,): {} for each in lead.strips if each.fore_aft}
+    if not found:
+        return Section(heading, why_no_fore_aft(lead))
     for stage, accuracy in stages.items():
         for each in accuracy.strips:
             if each.fore_aft and (each.number,) in found:
                 found[each.number,][stage] = each.fore_aft
-    blocks: list[Block] = list(why_no_fore_aft(lead))
-    if found:
-        blocks.insert(
-            0,
-            "A conical scanner sees the ground twice from one line: ahead (fore) and behind (aft). A difference points "
-            f"to the scanner's geometry or its pitch. On a mirror scanner these are the two sweeps. {_READING}",
-        )
-        rows = [
-            [_staged(str(key[0]), stage), *_statistics(d)] for key, parts in found.items() for stage, d in parts.items()
-        ]
-        blocks += _capped(Table(["Line", *_STATISTICS], rows, caption="Fore minus aft, in centimetres"))
-        blocks += _maps(stages, found, most_drawn, "lines")
-    return Section("Forward minus backward scan", blocks)
+    introduction = (
+        "A conical scanner sees the ground twice from one line: ahead (fore) and behind (aft). A difference points to "
+        f"the scanner's geometry or its pitch. On a mirror scanner these are the two sweeps. {_READING}"
+    )
+    rows = [[key[0], *_statistics(parts, stages)] for key, parts in found.items()]
+    table = Table(["Strip", *_statistics_header(stages)], rows, caption="Fore minus aft, in centimetres")
+    maps = _maps(stages, found, most_drawn, "strips")
+    return Section(heading, [introduction, *why_no_fore_aft(lead), *maps, *_capped(table)])
 
 
 def pairs_section(stages: Stages, most_drawn: int) -> Section:
-    heading, lead = "Differences between overlapping lines", _lead(stages)
+    heading, lead = "Differences between overlapping strips", _lead(stages)
     if not lead.pairs:
         return Section(heading, [why_no_pairs(lead)])
-    pairs: dict[tuple[int, ...], dict[str, Pair]] = {pair.strips: {} for pair in lead.pairs}
+    found: Comparisons = {pair.strips: {} for pair in lead.pairs}
     for stage, accuracy in stages.items():
         for pair in accuracy.pairs:
-            pairs.get(pair.strips, {})[stage] = pair
-    found = {key: {stage: pair.differences for stage, pair in parts.items()} for key, parts in pairs.items()}
+            found.get(pair.strips, {})[stage] = pair.differences
+    rows = [
+        [
+            f"{pair.strips[1]}\xa0−\xa0{pair.strips[0]}",
+            _angle(pair) or MISSING,
+            *_statistics(found[pair.strips], stages),
+            cm(pair.offset.east if pair.offset else None, signed=True),
+            cm(pair.offset.north if pair.offset else None, signed=True),
+        ]
+        for pair in lead.pairs
+    ]
+    header = [
+        "Strips",
+        "Angle",
+        *_statistics_header(stages),
+        *(_staged(way, list(stages)[-1], " ") for way in ("East", "North")),
+    ]
+    table = Table(header, rows, caption="Height difference and horizontal offset, in centimetres")
     introduction = (
-        "The most nearly perpendicular pair comes first. East and north are how far the first-named line is shifted "
-        f"from the second, found from roofs and other slopes; they are blank where too few slopes show it. {_READING}"
+        "The most nearly perpendicular pair comes first. In the table, east and north are how far the first-named "
+        "strip is shifted from the second. They come from roofs and other slopes, and are blank where too few show it."
     )
-    table = _pair_table(lead.pairs) if len(stages) == 1 else _staged_pair_table(pairs, list(stages))
-    return Section(heading, [introduction, *_capped(table), *_maps(stages, found, most_drawn, "pairs")])
+    return Section(heading, [introduction, *_maps(stages, found, most_drawn, "pairs"), *_capped(table)])
 
 
 def _lead(stages: Stages) -> Accuracy:
@@ -119,49 +119,34 @@ def _angle(pair: Pair, form: str = "{}") -> str:
     return "" if pair.crossing_deg is None else form.format(f"{pair.crossing_deg:.0f}°")
 
 
-def _statistics(differences: Differences) -> list[str]:
-    found = differences.statistics
-    return [
-        f"{found.count:,}",
-        cm(found.mean, signed=True),
-        cm(found.median, signed=True),
-        cm(found.nmad),
-        cm(found.rms),
+def _statistics_header(stages: Stages) -> list[str]:
+    if len(stages) == 1:
+        return ["Cells", "Changed", "Mean", "Median", "NMAD", "RMS"]
+    return [f"{name} {stage}" for name in ("Median", "RMS") for stage in stages]
+
+
+def _statistics(parts: Mapping[str, Differences], stages: Stages) -> list[str]:
+    if len(stages) == 1:
+        (only,) = parts.values()
+        found = only.statistics
+        signed = [cm(value, signed=True) for value in (found.mean, found.median)]
+        return [f"{found.count:,}", f"{only.changed:,}", *signed, cm(found.nmad), cm(found.rms)]
+    staged = [parts[stage].statistics if stage in parts else None for stage in stages]
+    return [cm(each.median if each else None, signed=True) for each in staged] + [
+        cm(each.rms if each else None) for each in staged
     ]
 
 
-def _pair_name(pair: Pair) -> list[str]:
-    return [f"{pair.strips[1]}\xa0−\xa0{pair.strips[0]}", _angle(pair) or MISSING]
-
-
-def _pair_table(pairs: Sequence[Pair]) -> Table:
-    rows = [
-        [
-            *_pair_name(pair),
-            *_statistics(pair.differences),
-            pair.differences.changed,
-            cm(pair.offset and pair.offset.east, signed=True),
-            cm(pair.offset and pair.offset.north, signed=True),
-            cm(pair.offset and pair.offset.sigma),
-        ]
-        for pair in pairs
-    ]
-    header = ["Lines", "Angle", *_STATISTICS, "Changed cells", "East", "North", "Sigma"]
-    return Table(header, rows, caption="Height difference and horizontal offset, in centimetres")
-
-
-def _staged_pair_table(pairs: Mapping[tuple[int, ...], Mapping[str, Pair]], stages: Sequence[str]) -> Table:
-    rows = []
-    for parts in pairs.values():
-        each = [parts.get(stage) for stage in stages]
-        rows.append(
-            _pair_name(parts[stages[-1]])
-            + [cm(pair and pair.differences.statistics.median, signed=True) for pair in each]
-            + [cm(pair and pair.differences.statistics.rms) for pair in each]
-            + [cm(pair and pair.offset and float(np.hypot(pair.offset.east, pair.offset.north))) for pair in each]
-        )
-    header = ["Lines", "Angle", *(f"{name} {stage}" for name in ("Median", "RMS", "Shift") for stage in stages)]
-    return Table(header, rows, caption="Height difference and horizontal shift, in centimetres")
+def _surveyed_rows(stages: Stages, strips: Sequence[int] | None) -> list[list[object]]:
+    rows: list[list[object]] = []
+    for role, noun in (("check", "Checkpoints"), ("control", "Control")):
+        for stage, accuracy in stages.items():
+            if (found := accuracy.surveyed(role, strips)).count:
+                signed = [cm(value, signed=True) for value in (found.mean, found.median)]
+                rows.append(
+                    [_staged(noun, stage), found.count, *signed, *map(cm, (found.nmad, found.rms, found.largest))]
+                )
+    return rows
 
 
 def _point_table(stages: Stages) -> Table:
@@ -182,14 +167,14 @@ def _point_table(stages: Stages) -> Table:
             )
     header = [
         "Point",
-        *(f"{stage.capitalize() or 'Lidar − survey'} (cm)" for stage in stages),
-        "Lines",
+        *(f"{stage.capitalize() or 'Difference'} (cm)" for stage in stages),
+        "Strips",
         "x",
         "y",
         "z",
         "",
     ]
-    return Table(header, rows, (0, len(header) - 1), "Each point, against all lines")
+    return Table(header, rows, (0, len(header) - 1), "Each point, against all strips")
 
 
 def _capped(table: Table) -> list[Block]:
@@ -202,9 +187,7 @@ def _capped(table: Table) -> list[Block]:
     ]
 
 
-def _maps(
-    stages: Stages, found: Mapping[tuple[int, ...], Mapping[str, Differences]], most: int, noun: str
-) -> list[Block]:
+def _maps(stages: Stages, found: Comparisons, most: int, noun: str) -> list[Block]:
     """The first comparisons, and those that agree least."""
     last = list(stages)[-1]
     drawable = [key for key, parts in found.items() if len(parts[last].keys)]
@@ -214,17 +197,18 @@ def _maps(
     for key in (key for key in drawable if key in chosen):
         box = square_around(found[key][last].xy_m)
         title, name = (
-            (f"Line {key[0]}: fore − aft", f"fore_minus_aft_{key[0]}")
+            (f"Strip {key[0]}: fore − aft", f"fore_minus_aft_{key[0]}")
             if len(key) == 1
-            else (f"Line {key[1]} − line {key[0]}", f"strips_{key[1]}_minus_{key[0]}")
+            else (f"Strip {key[1]} − strip {key[0]}", f"strips_{key[1]}_minus_{key[0]}")
         )
         for stage, differences in found[key].items():
             if len(differences.keys):
-                figure = difference_panel(_staged(title, stage), differences, stages[stage], key, box)
+                figure = difference_panel(_staged(title, stage), differences, stages[last], key, box)
                 caption = f"{_staged(title, stage)}, in {differences.cell_m:g} m cells."
                 pictures.append(Picture.of(figure, _staged(name, stage, "_"), caption))
+    if len(stages) == 1 and len(pictures) > 4:  # the first two large, the rest three to a row
+        galleries = [Gallery(pictures[:2]), Gallery(pictures[2:], 3)]
+    else:
+        galleries = [Gallery(pictures)]
     note = f"Maps are drawn for {len(chosen)} of the {len(found):,} {noun}: the first ones, and those that agree least."
-    return [
-        *([note] if len(chosen) < len(found) else []),
-        Gallery(pictures, 3 if len(stages) == 1 and len(pictures) > 4 else 2),
-    ]
+    return [*galleries, *([note] if len(chosen) < len(found) else [])]

@@ -28,7 +28,7 @@ _OCCASIONAL = (
     "rasters/fore_minus_aft_[0-9]*.tif",
     "figures/strips_[0-9]*_minus_[0-9]*.png",
     "figures/fore_minus_aft_[0-9]*.png",
-    "figures/surveyed_*_lines.png",
+    "figures/surveyed_*_strips.png",
     "figures/swath_separation.png",
 )
 
@@ -73,7 +73,7 @@ def write_deliverables(
         _write_separation(out / "rasters", accuracy, separation, break_m)
         if standard and not standard.is_asprs and separation.grid.pixel_m > standard.pixel_m:
             notes.add(
-                f"The swath separation image has {separation.grid.pixel_m:g} m pixels, where the specification asks for "
+                f"The swath separation image has {separation.grid.pixel_m:g} m pixels, not the specified "
                 f"{standard.pixel_m:g} m: the strips are too sparse for that, or too many tiles were checked at once."
             )
     write_accuracy_report(out, content, accuracy, separation, break_m)

@@ -18,7 +18,19 @@ from wedgecal.reports.style import INK, MUTED, TEXT_PT
 BREAKS_CM = np.array([-32, -16, -8, -4, -2, 2, 4, 8, 16, 32])
 # ColorBrewer's RdBu (Cynthia Brewer), which readers with any common colour blindness can tell apart.
 COLOURS = to_rgba_array(
-    ["#053061", "#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7", "#fddbc7", "#f4a582", "#d6604d", "#b2182b", "#67001f"]
+    [
+        "#053061",
+        "#2166ac",
+        "#4393c3",
+        "#92c5de",
+        "#d1e5f0",
+        "#f7f7f7",
+        "#fddbc7",
+        "#f4a582",
+        "#d6604d",
+        "#b2182b",
+        "#67001f",
+    ]
 )
 UNMEASURED = "#b4b8bd"
 MAP_PIXELS = 280
@@ -31,9 +43,9 @@ def colours_of(values_m: Floats) -> Floats:
     return np.where(np.isnan(values_m)[..., None], 0.0, COLOURS[np.digitize(100 * values_m, BREAKS_CM)])
 
 
-def square_around(xy_m: Floats, least_m: float = 20.0) -> Box:
+def square_around(xy_m: Floats, least_m: float = 20.0, margin: float = 0.06) -> Box:
     low, high = xy_m[:2].min(axis=1), xy_m[:2].max(axis=1)
-    (x, y), half_m = (low + high) / 2, 0.56 * max(*(high - low), least_m)
+    (x, y), half_m = (low + high) / 2, (0.5 + margin) * max(*(high - low), least_m)
     return x - half_m, y - half_m, x + half_m, y + half_m
 
 
@@ -67,13 +79,14 @@ def show_image(axes: Axes, grid: Grid, rgba: NDArray) -> None:
 
 def draw_lines(axes: Axes, lines: Sequence[Line], box: Box) -> None:
     """Arrows in the direction of flight, numbered at their start. Of very many, only the lines are drawn."""
-    for line in lines:
+    for k, line in enumerate(lines):
         if line.ends_m is None or (ends_m := _clipped(line.ends_m, box)) is None:
             continue
         axes.plot(*ends_m, color=INK, linewidth=0.7 if len(lines) <= _MOST_LINES else 0.3, dashes=(6, 3))
         if len(lines) <= _MOST_LINES:
             axes.plot(*ends_m[:, 1], marker=(3, 0, -(line.heading_deg or 0)), markersize=6, color=INK)
-            place_m = ends_m @ [0.93, 0.07]
+            along = 0.07 + 0.05 * (k % 4)  # lines flown over one another keep their numbers apart
+            place_m = ends_m @ [1 - along, along]
             axes.text(
                 *place_m, str(line.strip.number), ha="center", va="center", size=TEXT_PT - 1, color=INK, bbox=_LABEL_BOX
             )  # type: ignore[call-arg]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,12 +28,12 @@ _SEPARATION_COLOURS = to_rgba_array(["#c5e3ee", "#f0b429", "#8c1515"])  # light 
 def difference_panel(
     title: str, differences: Differences, accuracy: Accuracy, strips: Sequence[int], box: Box
 ) -> Figure:
+    """`accuracy` gives the flight lines and the spacing of the measured blocks."""
     found = differences.statistics
     figure = _titled(
         title, f"Median {cm(found.median, signed=True)} cm · RMS {cm(found.rms)} cm · {found.count:,} cells"
     )
     axes = maps.map_axes(figure, _TITLE_IN, box, accuracy.frame)
-    # Pixels of at least two cells close the pinholes that single unmeasured cells would leave.
     cells = max(math.ceil((box[2] - box[0]) / maps.MAP_PIXELS / differences.cell_m), 1)
     grid = Grid.over(box, gapless_pixel_m(cells * differences.cell_m, accuracy.spacing_m))
     maps.show_image(axes, grid, maps.colours_of(grid.mean(differences.xy_m, differences.values_m)))
@@ -50,10 +51,8 @@ def surveyed_panel(title: str, accuracy: Accuracy, strips: Sequence[int] | None,
     residuals = accuracy.residuals or []
     role = "check" if accuracy.surveyed("check", strips).count else "control"
     found, noun = accuracy.surveyed(role, strips), {"check": "checkpoints", "control": "control points"}[role]
-    figure = _titled(
-        title,
-        f"{found.count} {noun}: mean {cm(found.mean, signed=True)}, RMSE {cm(found.rms)}, largest {cm(found.largest)} cm",
-    )
+    sizes = f"RMSE {cm(found.rms)}, largest {cm(found.largest)} cm"
+    figure = _titled(title, f"{found.count} {noun}: mean {cm(found.mean, signed=True)}, {sizes}")
     axes = maps.map_axes(figure, _TITLE_IN, box, accuracy.frame, "#eceef1")
     maps.draw_lines(axes, [each.line for each in accuracy.strips if strips is None or each.number in strips], box)
     chart = _chart(figure, "Lidar − survey (cm), each point in order of size")
@@ -65,10 +64,15 @@ def surveyed_panel(title: str, accuracy: Accuracy, strips: Sequence[int] | None,
     size = 42 if len(residuals) <= 150 else 12
     for rows, marker, label in ((used & is_check, "o", "checkpoint"), (used & ~is_check, "^", "control")):
         if rows.any():
-            style = {"c": maps.colours_of(values_m[rows]), "marker": marker, "edgecolors": INK, "zorder": 4}
-            axes.scatter(*xy_m[:, rows], s=size, linewidths=0.6, **style)  # type: ignore[arg-type]
+            style: dict[str, Any] = {
+                "c": maps.colours_of(values_m[rows]),
+                "marker": marker,
+                "edgecolors": INK,
+                "zorder": 4,
+            }
+            axes.scatter(xy_m[0, rows], xy_m[1, rows], s=size, linewidths=0.6, **style)
             axes.plot([], [], marker, color="white", markeredgecolor=INK, label=label)
-            chart.scatter(_stretched(100 * values_m[rows]), level[rows], s=11, linewidths=0.4, clip_on=False, **style)  # type: ignore[arg-type]
+            chart.scatter(_stretched(100 * values_m[rows]), level[rows], s=11, linewidths=0.4, clip_on=False, **style)
     if not used.all():
         axes.plot(*xy_m[:, ~used], "x", color=MUTED, markersize=5, label="not used")
     axes.legend(loc="upper left", fontsize=TEXT_PT - 2, ncols=3, handletextpad=0.1, columnspacing=0.7, borderpad=0.3)

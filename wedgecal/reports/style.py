@@ -15,7 +15,7 @@ _DPI = 150
 
 def new_figure(width_in: float = PANEL_IN, height_in: float = 3.0, *, layout: bool = True) -> Figure:
     """`layout` makes room for labels by itself, which about doubles the time that a figure takes."""
-    figure = Figure((width_in, height_in), dpi=_DPI, facecolor="white", layout="constrained" if layout else "none")
+    figure = Figure((width_in, height_in), dpi=_DPI, facecolor="white", layout="constrained" if layout else None)
     FigureCanvasAgg(figure)
     return figure
 
