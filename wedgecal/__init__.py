@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from wedgecal.commands.check import CheckResult, check
     from wedgecal.commands.compare import CompareResult, compare
     from wedgecal.commands.convert import ConvertResult, convert
+    from wedgecal.commands.demo import DemoResult, demo
     from wedgecal.commands.info import InfoResult, info
     from wedgecal.commands.plan import PlanResult, plan
     from wedgecal.commands.simulate import SimulateResult, simulate
@@ -29,6 +30,7 @@ __all__ = [
     "CheckResult",
     "CompareResult",
     "ConvertResult",
+    "DemoResult",
     "InfoResult",
     "InputError",
     "OutputError",
@@ -41,6 +43,7 @@ __all__ = [
     "check",
     "compare",
     "convert",
+    "demo",
     "info",
     "plan",
     "read_calibration",
@@ -58,6 +61,7 @@ _HOMES = {
     "commands.simulate": ("SimulateResult", "simulate"),
     "commands.info": ("InfoResult", "info"),
     "commands.plan": ("PlanResult", "plan"),
+    "commands.demo": ("DemoResult", "demo"),
     "errors": ("InputError", "OutputError", "WedgecalError"),
     "feedback": ("show_progress",),
     "formats.calibration_file": ("read_calibration", "write_calibration"),

@@ -10,7 +10,7 @@ from wedgecal.cli.options import command
 from wedgecal.version import __version__
 
 # Each module here has a function of the same name.
-COMMANDS = ("calibrate", "apply", "check", "compare", "convert", "simulate", "info", "plan")
+COMMANDS = ("calibrate", "apply", "check", "compare", "convert", "simulate", "info", "plan", "demo")
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _name in COMMANDS:

@@ -27,12 +27,12 @@ def _text(summary: dict[str, Any]) -> str:
         f"Lines            {summary['lines']}, with about {summary['points'] / 1e6:,.1f} million points",
         f"Determined       {summary['determined_combinations']} combinations of the {len(rows) - 1} parameters",
         f"Holds for        {summary['holds_for']}",
-        f"Predicted error  {summary['predicted_error_m']:.3f} m (3-D RMS in the points of these lines)",
+        f"Predicted error  {summary['predicted_error_m']:.4f} m (3-D RMS in the points of these lines)",
     ]
     if added := summary["added_lines"]:
         rows += ["", f"{'With one more line':<23}{'error':>8}{'determined':>12}"]
         for row in added:
-            figures = f"{row['predicted_error_m']:>6.3f} m{row['determined_combinations']:>12}"
+            figures = f"{row['predicted_error_m']:>6.4f} m{row['determined_combinations']:>12}"
             rows.append(f"{row['name']:<23}{figures}  {_describe(row['line'])}")
         rows += ["", f"The line that helps most is {added[0]['name']}: {_describe(added[0]['line'])}."]
         for row in (row for row in added if row["widens"]):

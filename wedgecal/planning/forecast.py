@@ -37,7 +37,7 @@ _NO_FAULTS = Faults(((0.0, 0.0), (0.0, 0.0)), 0.0, 0.0, 0.0)
 _PRIOR_MEMORY_S = 80.0  # the correlation time of a DriftPrior whose level and wander have one scale
 _FINEST_NAVIGATION = 0.05 * SURVEY_GRADE  # about what the adjustment makes of a perfect trajectory
 _FINEST_CONTROL_M = 0.005
-_MOST_KNOTS = 400
+_MOST_KNOTS = 200
 _ABSENT = 1e-9  # the weight of a line that is not flown
 
 
@@ -63,7 +63,7 @@ def forecast(rehearsal: Rehearsal, notes: Notes) -> Forecast:
     control_m = np.ascontiguousarray(surveyed_m[:, :controls])
 
     enough, least = DENSITIES_PER_M2
-    density = enough if pulses_needed(flight.courses, enough) < MOST_PULSES / 2 else least
+    density = enough if pulses_needed(flight.courses, enough) < MOST_PULSES / 4 else least
     kept = sum(
         n * pulse_share(course.line, density) for course, n in zip(flight.courses, rehearsal.points, strict=True)
     )
@@ -128,7 +128,7 @@ def _outlooks(
     lines, values = [*planned, *added], as_vector(scenario.calibration.values)
     samples = [each.strip for each in lines]
     strips = [sample.geometry.strip for sample in samples]
-    knots = Knots.spaced(strips, max(1.0, sum(strip.end_s - strip.start_s for strip in strips) / _MOST_KNOTS))
+    knots = Knots.spaced(strips, max(2.0, sum(strip.end_s - strip.start_s for strip in strips) / _MOST_KNOTS))
     prior, control_sigma_m = _drift_prior(scenario, lines), max(scenario.control.error_m, _FINEST_CONTROL_M)
     problem = Problem(samples, values, free, control_m, control_sigma_m, prior.base)
     state = State(values, knots, np.zeros((len(knots), 6)), prior, ControlVerdict(control_sigma_m, {}))
