@@ -11,8 +11,8 @@ from wedgecal.sensor.calibration import MISALIGNMENT, NAMES, NEEDS_WEDGES, PRIOR
 
 _GOOD_ERROR_M, _GOOD_ERROR_PER_HEIGHT = 0.05, 8e-5
 _CROSSING_DEG = 30.0
-_ENOUGH_SLOPED_PATCHES = 50
-_BAD_STRIP_M, _BAD_STRIP_RATIO, _BAD_LEFT_OUT_RATIO = 0.03, 2.0, 3.5
+_ENOUGH_SLOPED_PATCHES = 20
+_BAD_STRIP_M, _BAD_STRIP_RATIO, _BAD_LEFT_OUT_RATIO = 0.03, 1.8, 3.5
 _LARGE_MISFIT_M = 0.08
 _FAR_FROM_PRIOR = 6.0
 
@@ -50,6 +50,11 @@ def verdict(findings: Findings, doubt_count: int) -> str:
             f"The new calibration moves the points by {length(findings.change_m)}, and takes the misfit between scans "
             f"from {length(findings.misfit_before_m)} to {length(findings.misfit_after_m)}. "
             f"Its own uncertainty leaves about {length(findings.error_m)} in the points (3-D RMS)."
+        )
+    elif doubt_count:
+        text = (
+            f"This flight cannot improve on the present calibration, so that was kept. The scans agree to "
+            f"{length(findings.misfit_before_m)}, which still allows {length(findings.error_m)} of error (3-D RMS)."
         )
     else:
         text = (

@@ -63,7 +63,7 @@ def assess(problem: Problem, quick: Problem, fit: Fit) -> Findings:
         from_track_m = track_cost_m(samples, moved_m)
         error_m = float(np.linalg.norm([fit.error_m, from_track_m, *(fault.bias_m for fault in faults)]))
 
-        worthwhile = change_m > _CLEAR_CHANGE * error_m or _misfit_m(after_m) < _CLEAR_GAIN * _misfit_m(before_m)
+        worthwhile = change_m > _CLEAR_CHANGE * fit.error_m or _misfit_m(after_m) < _CLEAR_GAIN * _misfit_m(before_m)
         significant = worthwhile and stands_out(state.values - problem.start, covariance, fit.effect)
         left_out, kept = leave_each_out(quick, fit), fit
         if not significant:
@@ -79,7 +79,7 @@ def assess(problem: Problem, quick: Problem, fit: Fit) -> Findings:
                 misfit_before_m=_misfit_m(before_m[fit.patches.strip == k]) or None,
                 misfit_after_m=_misfit_m(after_m[fit.patches.strip == k]) or None,
                 correction_m=_correction_m(sample, state.values, corrections[k]),
-                odd_trajectory=bool(state.drift_prior.odd[k].any()),
+                odd_trajectory=bool(state.drift_prior.odd[k]),
                 left_out=left_out[k],
             )
             for k, sample in enumerate(samples)

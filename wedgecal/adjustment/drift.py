@@ -22,24 +22,25 @@ LEVEL, WANDER = 0, 1
 _SCALE_LIMITS = (0.02, 2000.0)
 _PULL = 4.0  # how many observations' worth each estimate leans on the ones around it
 _PROBES = 32
-_ODD_RATIO, _ODD_CHANCE = 3.5, 1e-5
+_ODD_RATIO, _ODD_CHANCE, _SUSPECT_CHANCE = 2.5, 1e-4, 2e-2
 
 
 @dataclass(frozen=True, eq=False)
 class DriftPrior:
-    """Sigmas are `base` [strip, 6] times `scale` [strip, LEVEL or WANDER, group]. `odd` marks a strip's own scale."""
+    """Sigmas are `base` [strip, 6] times `scale` [strip, LEVEL or WANDER, group]. An `odd` strip has its own scale."""
 
     base: Floats
     stated: bool
     scale: Floats
     odd: Bools
+    tried: Bools  # the strips that have been odd at some time
     usual: Floats  # [LEVEL or WANDER, group]: what the data say of the strips that are not odd
 
     @classmethod
     def initial(cls, strips: int, stated: Floats | None) -> Self:
         base = np.tile(SURVEY_GRADE, (strips, 1)) if stated is None else stated
         scale = np.full((strips, 2, 4), 3.0 if stated is None else 1.0)
-        return cls(base, stated is not None, scale, np.zeros(scale.shape, bool), scale[0])
+        return cls(base, stated is not None, scale, np.zeros(strips, bool), np.zeros(strips, bool), scale[0])
 
     @property
     def level(self) -> Floats:
@@ -67,13 +68,21 @@ class DriftPrior:
         freedom = _totals(knots, 1 - np.mean(probes * (whitening @ spread), axis=1)).clip(min=0)
         energy = _totals(knots, (whitening @ correction.ravel()) ** 2) * self.scale**2
 
-        odd = np.zeros_like(self.odd)
+        # Through the parameters, one strip's error shows in the others too, and so hides. A suspect is therefore set
+        # free once on weak evidence, and stays free only if the evidence is then strong.
+        odd, limits = np.zeros_like(self.odd), np.where(self.tried, _ODD_CHANCE, _SUSPECT_CHANCE)
         for _ in range(max(len(odd) // 4, 1) if len(odd) > 2 else 0):
-            odd |= _oddest(energy, freedom, odd)
+            if (strip := _oddest(energy, freedom, odd, limits, least_level=float(self.stated))) is None:
+                break
+            odd[strip] = True
         usual = _usual(energy, freedom, odd)
-        scale = np.where(odd, np.maximum(np.sqrt(energy / freedom.clip(min=0.3)), usual), usual)
+        own = np.sqrt(energy / freedom.clip(min=0.3)) * (2 - self.tried)[:, None, None]
+        scale = np.where(odd[:, None, None], np.maximum(own, usual), usual)
         scale[:, LEVEL] = _believed(scale[:, LEVEL], self.stated)
-        return replace(self, scale=scale.clip(*_SCALE_LIMITS), odd=odd, usual=usual)
+        return replace(self, scale=scale.clip(*_SCALE_LIMITS), odd=odd, tried=self.tried | odd, usual=usual)
+
+    def with_suspects_forgotten(self) -> Self:
+        return replace(self, tried=self.odd)
 
 
 def _believed(level_scale: Floats, stated: bool) -> Floats:
@@ -91,7 +100,7 @@ def _totals(knots: Knots, values: Floats) -> Floats:
 
 
 def _usual(energy: Floats, freedom: Floats, left_out: Bools) -> Floats:
-    energy, freedom = np.sum(energy * ~left_out, axis=0), np.sum(freedom * ~left_out, axis=0)
+    energy, freedom = energy[~left_out].sum(axis=0), freedom[~left_out].sum(axis=0)
     evidence = freedom.sum()
     common = ((energy.sum() + 1e-9) / (evidence + 1e-9)) ** (evidence / (evidence + 2))
     wander = (energy[WANDER] + _PULL * common) / (freedom[WANDER] + _PULL)
@@ -101,18 +110,19 @@ def _usual(energy: Floats, freedom: Floats, left_out: Bools) -> Floats:
     return np.sqrt(np.stack([level, wander]))
 
 
-def _oddest(energy: Floats, freedom: Floats, odd: Bools) -> Bools:
-    """The cells of the one strip that stands out most from what the others show."""
-    best, best_ratio = np.zeros_like(odd), 0.0
-    own = energy / freedom.clip(min=0.3)
-    for strip in np.argsort(-np.max(~odd * own / _usual(energy, freedom, odd) ** 2, axis=(1, 2)))[:3]:
-        left_out = odd.copy()
-        left_out[strip] = True
-        ratio = own[strip] / _usual(energy, freedom, left_out) ** 2
-        others = np.sum(freedom * ~left_out, axis=0) + 3 * _PULL
-        chance = special.fdtrc(freedom[strip].clip(min=0.3), others, ratio)
-        found = ~odd[strip] & (ratio > _ODD_RATIO**2) & (chance < _ODD_CHANCE)
-        if found.any() and ratio[found].max() > best_ratio:
-            best, best_ratio = np.zeros_like(odd), ratio[found].max()
-            best[strip] = found
-    return best
+def _oddest(energy: Floats, freedom: Floats, odd: Bools, limits: Floats, least_level: float) -> int | None:
+    """The strip that stands out most from the others, in one group or in all, if by less chance than its limit."""
+    chances = np.ones(len(odd))
+    for strip in np.argsort(-np.sum(energy / _usual(energy, freedom, odd) ** 2 - freedom, axis=(1, 2)) * ~odd)[:3]:
+        left_out = odd | (np.arange(len(odd)) == strip)
+        usual = _usual(energy, freedom, left_out)
+        usual[LEVEL] = usual[LEVEL].clip(min=least_level)
+        own, others = _with_totals(freedom[strip]).clip(min=0.3), _with_totals(freedom[~left_out].sum(axis=0))
+        ratio = _with_totals(energy[strip] / usual**2) / own
+        chances[strip] = special.fdtrc(own, others + 3 * _PULL, ratio)[ratio > _ODD_RATIO**2].min(initial=1.0)
+    suspects = np.flatnonzero((chances < limits) & ~odd)
+    return int(suspects[np.argmin(chances[suspects])]) if len(suspects) else None
+
+
+def _with_totals(cells: Floats) -> Floats:
+    return np.concatenate([cells.ravel(), cells.sum(axis=1)])

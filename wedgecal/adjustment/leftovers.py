@@ -9,10 +9,11 @@ from wedgecal.adjustment.posterior import inverse
 from wedgecal.adjustment.solver import Fit, Problem
 from wedgecal.adjustment.weights import shared
 from wedgecal.arrays import Floats, Ints, nmad, rms
+from wedgecal.sensor.cone import widest_fov_deg
 
 _HARMONIC_PRIOR_DEG, _TIMING_PRIOR_S = 0.1, 0.2
 # Looks share errors that their weights do not know of, so a fault must be far beyond chance, and must matter.
-_HARMONIC_CHI2, _HARMONIC_MISFIT_M = 100.0, 0.0012
+_HARMONIC_CHI2, _HARMONIC_SHIFT_M = 50.0, 0.003
 _TIMING_SIGMAS, _TIMING_SHIFT_M = 4.5, 0.02
 _PATTERN_M, _PATTERN_SHARE, _PATTERN_SIGMAS = 0.002, 0.25, 4.0
 _BINS, _FEWEST_IN_A_BIN = 24, 30
@@ -30,7 +31,7 @@ class Fault:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """Median residuals in bins of one quantity. Time runs on from strip to strip, and `edges` are their borders."""
+    """Median residuals in bins of one quantity. Time runs on from the end of one strip to the start of the next."""
 
     against: str
     unit: str
@@ -38,7 +39,6 @@ class Profile:
     median_m: Floats
     nmad_m: Floats
     counts: Ints
-    edges: Floats | None = None
 
     @property
     def pattern_m(self) -> float:
@@ -58,7 +58,11 @@ def find_faults(problem: Problem, fit: Fit) -> list[Fault]:
     """Estimates each suspect beside the parameters, from the normal equations at hand."""
     faults = []
     sizes, sigmas, chi2, bias_m = _estimated(problem, fit, np.arange(DISTANCE)[HARMONIC], _HARMONIC_PRIOR_DEG)
-    if chi2 > _HARMONIC_CHI2 and np.sqrt(chi2 / fit.weights.look.sum()) > _HARMONIC_MISFIT_M:
+    # One wedge bends the beam by a quarter of the widest field of view.
+    lever_m = np.median(problem.samples[0].rays.range_m[::100]) * np.radians(
+        widest_fov_deg(problem.samples[0].scanner) / 4
+    )
+    if chi2 > _HARMONIC_CHI2 and np.radians(np.linalg.norm(sizes)) * lever_m > _HARMONIC_SHIFT_M:
         faults.append(Fault("second harmonic", float(np.linalg.norm(sizes)), float(sigmas.max()), bias_m))
     sizes, sigmas, chi2, bias_m = _estimated(problem, fit, np.array([TIMING]), _TIMING_PRIOR_S)
     speed_m_s = np.median(np.linalg.norm(problem.samples[0].rays.site_from_body[::100, 9:], axis=1))
@@ -92,7 +96,7 @@ def residual_profiles(problem: Problem, fit: Fit) -> list[Profile]:
     return [
         Profile("wedge angle" if has_wedges else "scan angle", "deg", *_binned(angle_deg, residual_m, _BINS)),
         Profile("range", "m", *_binned(range_m, residual_m, _BINS)),
-        Profile("time", "s", *_binned(flown_s, residual_m, time_bins), edges_s),
+        Profile("time", "s", *_binned(flown_s, residual_m, time_bins)),
     ]
 
 

@@ -21,6 +21,7 @@ from wedgecal.vectors import Vec3, add, blend, column, cross, dot, scale, subtra
 HARMONIC = slice(23, 27)  # cos 2ψ and sin 2ψ in each encoder, in degrees
 TIMING = 27  # the points' clock against the trajectory's, in seconds
 DISTANCE = 28
+_MOST_GRAZING = 0.15
 
 
 class Observations(NamedTuple):
@@ -103,27 +104,31 @@ def _observe(
         for j in range(starts[look], stops[look]):
             i, weight = rows[j], float(weights[j])
             matrix = matrix_at(site_from_body, i)
+            has_wedges = len(aim) == 2
+            beam, first, second = trace(optics, aim[0, i] * has_wedges, aim[1, i] * has_wedges)
+            if not has_wedges:
+                beam = times(optics.body_from_scanner, column(aim, i))
+            knot, share = bracket(drift, time_s[i])
+            shift_m, turn_rad = drift_at(drift, knot, share)
             distance_m = range_m[i] + optics.range_offset_m
-            normal_body = transposed_times(matrix, sure)
+            reach_m = reach(matrix, blend(1.0, lever_arm_m, distance_m, beam), shift_m, turn_rad)
+            gradient[DISTANCE] = dot(normal, subtract(add(column(origin_m, i), reach_m), centre_m))
+
+            # Derivatives are taken where the ray meets the plane. At the measured range they would share its noise,
+            # and least squares would widen the cone to make that noise look smaller.
+            distance_m -= gradient[DISTANCE] / min(dot(normal, times(matrix, beam)), -_MOST_GRAZING)
+            arm_m, normal_body = blend(1.0, lever_arm_m, distance_m, beam), transposed_times(matrix, sure)
             pull_body = scale(distance_m, normal_body)
-            if len(aim) == 2:
-                beam, first, second = trace(optics, aim[0, i], aim[1, i])
+            misalignment_gradient(optics, beam, pull_body, gradient)
+            gradient[RANGE_OFFSET] = dot(normal_body, beam)
+            if has_wedges:
                 wedge_gradient(optics, first, second, pull_body, gradient)
                 gradient[23] = gradient[8] * first.cos_psi - gradient[9] * first.sin_psi
                 gradient[24] = 2 * gradient[8] * first.sin_psi
                 gradient[25] = gradient[16] * second.cos_psi - gradient[17] * second.sin_psi
                 gradient[26] = 2 * gradient[16] * second.sin_psi
-            else:
-                beam = times(optics.body_from_scanner, column(aim, i))
-            misalignment_gradient(optics, beam, pull_body, gradient)
-            gradient[RANGE_OFFSET] = dot(normal_body, beam)
             velocity = (float(site_from_body[i, 9]), float(site_from_body[i, 10]), float(site_from_body[i, 11]))
             gradient[TIMING] = dot(sure, velocity)
-            knot, share = bracket(drift, time_s[i])
-            shift_m, turn_rad = drift_at(drift, knot, share)
-            arm_m = blend(1.0, lever_arm_m, distance_m, beam)
-            point_m = add(column(origin_m, i), reach(matrix, arm_m, shift_m, turn_rad))
-            gradient[DISTANCE] = dot(normal, subtract(point_m, centre_m))
             for k in range(DISTANCE + 1):
                 table[at, k] += weight * gradient[k]
             by_turn = scale(RAD_PER_DEG, cross(arm_m, normal_body))

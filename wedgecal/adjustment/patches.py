@@ -94,7 +94,7 @@ def select_patches(
     chosen, slopes, slope_variance = _on_shared_planes(table, noise_m, patch, keys < 0, tilt_tolerance)
 
     order = np.flatnonzero(chosen)[np.argsort(patch[chosen], kind="stable")]
-    used, first, new_patch = np.unique(patch[order], return_index=True, return_inverse=True)
+    used, new_patch = np.unique(patch[order], return_inverse=True)
     position = np.full(len(patch), -1)
     position[order] = np.arange(len(order))
     parts = [
@@ -108,7 +108,7 @@ def select_patches(
             part.looks.rows[[part.looks.starts, part.looks.stops - 1]]
         ]
         centre_m[:2, new_patch[part.positions]] = part.looks.centre_m
-    centre_m[2] = table[order[first], lk.HEIGHT_M]
+    centre_m[2] = np.bincount(new_patch, table[order, lk.HEIGHT_M]) / np.bincount(new_patch)
     control = np.where(keys[used] < 0, -1 - (keys[used] >> 2 * _TILE_BITS), -1)
     centre_m[:, control >= 0] = control_m[:, control[control >= 0]]
     slopes, slope_variance = slopes[:, used], slope_variance[used]

@@ -20,6 +20,7 @@ from wedgecal.survey.geometry import (
     Unsighted,
     choose_design,
     pulses_by_strip,
+    require_one_flower,
     sight_strips,
     with_motion,
 )
@@ -64,6 +65,8 @@ def prepare(
         if missing and setting.navigation:
             raise missing[0].error
         seen = [each for each in sightings if isinstance(each, Sighting)]
+        if needs_wedges:
+            require_one_flower(index, sample.pulses, seen, setting.where)
         scanner = choose_design(seen, held.scanner, notes) if needs_wedges else setting.scanner
         geometries = map_threads(lambda s: with_motion(s, setting, scanner) if needs_wedges else s.geometry, seen)
         _leave_out(missing + [each for each in geometries if isinstance(each, Unsighted)], index, notes)

@@ -135,7 +135,7 @@ def refine(problem: Problem, quick: Problem, fit: Fit) -> Fit:
     """Let the trajectory corrections bend, bring in the control, and then all the points."""
     knots = _finest_knots(problem, select(problem, fit.state, fit.cell_m) if len(problem.samples) > 12 else fit.patches)
     state = replace(fit.state, knots=knots, correction=knots.sampled(fit.state.knots.timelines(fit.state.correction)))
-    cell_m = fit.cell_m
+    state, cell_m = replace(state, drift_prior=state.drift_prior.with_suspects_forgotten()), fit.cell_m
     for count in range(6):
         fit = run_round(quick, state, cell_m, select(quick, state, cell_m), refits=3)
         state = fit.state

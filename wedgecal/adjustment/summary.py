@@ -99,6 +99,7 @@ def _strips(problem: Problem, findings: Findings) -> list[dict[str, Any]]:
                 "start_s": strip.start_s,
                 "end_s": strip.end_s,
                 "scan": str(distinct_modes([motion.mode])[0]) if motion else None,
+                "fov_deg": motion.mode.fov_deg if motion else None,
                 "heading_deg": found.heading_deg,
                 "height_m": found.height_m,
                 "misfit_before_m": found.misfit_before_m,

@@ -66,5 +66,6 @@ def _expected_m(
     plane = [np.average(looks.table[a:b, :23], axis=0, weights=others[a:b]) for a, b in zip(first, last, strict=True)]
     by_values = looks.table[rows, :23] - plane
     by_drift = np.array([looks.by_knot[looks.offsets[row] : looks.offsets[row + 1]].sum(axis=0) for row in rows])
-    variance_m2 = np.sum(by_values @ posterior.covariance * by_values, axis=1) + by_drift**2 @ drift_sigmas**2
+    variance_m2 = np.sum(by_values @ posterior.covariance * by_values, axis=1)
+    variance_m2 += 2 * by_drift**2 @ drift_sigmas**2  # its own trajectory, and that of the others
     return rms(np.sqrt(variance_m2 + patches.variance_m2[rows]))

@@ -143,8 +143,9 @@ def calibrate(
         write_json(out / "summary.json", summary)
         if report:
             from wedgecal.reports.certificate import write_calibration_report  # matplotlib is slow to load
+            from wedgecal.reports.trust import trust_sections
 
-            write_calibration_report(out, summary, before, after)
+            write_calibration_report(out, summary, before, after, trust_sections(summary, adjustments))
     return CalibrateResult(
         calibration,
         findings.error_m,
@@ -183,9 +184,7 @@ def _common_start(files: Sequence[LasFile], options: DataOptions, notes: Notes) 
     return held[0]
 
 
-def _read_roles(
-    path: Any, columns: str | None, files: Sequence[LasFile], frame: MapFrame, notes: Notes
-) -> Roles:
+def _read_roles(path: Any, columns: str | None, files: Sequence[LasFile], frame: MapFrame, notes: Notes) -> Roles:
     bounds = np.min([file.mins[:2] for file in files], axis=0), np.max([file.maxs[:2] for file in files], axis=0)
     return assign_roles(read_control(path, notes, bounds=bounds, columns=columns, frame=frame), notes)
 

@@ -76,7 +76,7 @@ def write_calibration_report(
     page = Page(
         title="Lidar calibration certificate",
         subtitle=subtitle(len(summary["strips"]), inputs),
-        tone="neutral",
+        tone="bad" if summary["doubts"] else "good",
         verdict=verdict.replace(". ", ".\n", 1).split("\n") if isinstance(verdict, str) else verdict,
         key_figures=figures,
         warnings=summary["warnings"],

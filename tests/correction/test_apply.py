@@ -1,0 +1,109 @@
+"""What `apply` promises about files: nothing lost, nothing half written, nothing done twice."""
+
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import laspy
+import numpy as np
+import pytest
+from flights import error_m, small_flight
+
+import wedgecal
+from wedgecal.commands import apply as apply_command
+from wedgecal.sensor.calibration import ScanMode
+
+
+@pytest.fixture(scope="module")
+def flight(tmp_path_factory):
+    return small_flight(tmp_path_factory.mktemp("apply"), output={"tile": 100})
+
+
+def command(flight, out):
+    files = ["--calibration", flight.folder / "truth" / "calibration.toml", "--trajectory", flight.trajectory]
+    return [sys.executable, "-m", "wedgecal", "apply", flight.strips, *files, "--out", out]
+
+
+def test_a_killed_run_leaves_whole_files_and_the_next_skips_them(flight, tmp_path):
+    with subprocess.Popen(command(flight, tmp_path), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not list(tmp_path.glob("*.laz")):
+            time.sleep(0.001)
+        process.kill()
+    finished = {path.name for path in tmp_path.glob("*.laz")}
+    assert 0 < len(finished) < len(flight.files)
+    assert all(len(laspy.read(tmp_path / name)) == len(laspy.read(flight.strips / name)) for name in finished)
+
+    result = wedgecal.apply(flight.strips, flight.calibration, tmp_path, **flight.options)
+    assert {file.output.name for file in result.files if file.skipped} == finished
+    assert {path.name for path in tmp_path.iterdir()} == {path.name for path in flight.files}
+    assert error_m(flight, tmp_path) < 0.001
+
+
+def test_a_changed_input_or_calibration_is_done_again(flight, tmp_path):
+    shutil.copytree(flight.strips, tmp_path / "in")
+
+    def redone(calibration):
+        result = wedgecal.apply(tmp_path / "in", calibration, tmp_path / "out", **flight.options)
+        return [file.source for file in result.files if not file.skipped]
+
+    sources = redone(flight.calibration)
+    assert redone(flight.calibration) == []
+    las = laspy.read(sources[0])
+    las.classification[0] = 2
+    las.write(sources[0])
+    os.truncate(tmp_path / "out" / sources[1].name, 2000)
+    assert redone(flight.calibration) == sources[:2]
+    assert redone(wedgecal.Calibration({"imu.phi": 0.01})) == sources
+
+
+def test_a_full_disk_gets_one_message(flight, tmp_path):
+    def limit():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+
+    wedgecal.apply(flight.strips, flight.calibration, tmp_path / "warm", **flight.options)  # the kernels are cached now
+    run = subprocess.run(command(flight, tmp_path / "out"), preexec_fn=limit, capture_output=True, text=True)
+    assert run.returncode == 2
+    assert run.stderr.splitlines()[-1].startswith(f"Error: {tmp_path / 'out'}") and "Traceback" not in run.stderr
+    assert all(len(laspy.read(path)) for path in (tmp_path / "out").iterdir())
+
+
+def test_inputs_and_other_peoples_files_are_not_replaced(flight, tmp_path):
+    with pytest.raises(wedgecal.InputError, match="input"):
+        wedgecal.apply(flight.strips, flight.calibration, flight.strips, overwrite=True, **flight.options)
+    shutil.copy(flight.files[1], tmp_path / flight.files[0].name)
+    with pytest.raises(wedgecal.InputError, match=r"not written by wedgecal.*--overwrite"):
+        wedgecal.apply(flight.strips, flight.calibration, tmp_path, **flight.options)
+    assert (tmp_path / flight.files[0].name).read_bytes() == flight.files[1].read_bytes()
+    with pytest.raises(wedgecal.InputError, match="the same name"):
+        wedgecal.apply([flight.strips, tmp_path], flight.calibration, tmp_path / "out", **flight.options)
+
+
+@pytest.mark.parametrize("share", [0.2, 0.002], ids=["enough", "too little"])
+def test_a_quick_look_at_the_files_gives_the_same_points(flight, tmp_path, monkeypatch, share):
+    monkeypatch.setattr(apply_command, "_SCOUTED_POINTS", share * flight.points)
+    monkeypatch.setattr(apply_command, "_LEAST_SCOUTED_SHARE", 0.0)
+    result = wedgecal.apply(flight.strips, flight.calibration, tmp_path, **flight.options)
+    assert error_m(flight, tmp_path) < 0.001
+    assert result.warnings == ()
+
+
+def test_a_scan_outside_what_was_flown_gets_a_warning(flight, tmp_path):
+    flown = ScanMode("circle", 40.0, (-70.0, -70.0))
+    calibration = wedgecal.Calibration(flight.calibration.values, flown=(flown,))
+    (warning,) = wedgecal.apply(flight.strips, calibration, tmp_path, **flight.options).warnings
+    assert warning.startswith("Strips 2, 3: outside what the calibration holds for")
+
+
+def test_arrays_serve_in_place_of_files(flight, tmp_path):
+    fields = ("x", "y", "z", "gps_time", "point_source_id")
+    cloud = {name: np.concatenate([laspy.read(path)[name] for path in flight.files]) for name in fields}
+    sbet = np.fromfile(flight.trajectory).reshape(-1, 17)
+    wedgecal.apply(cloud, flight.calibration, tmp_path, trajectory=sbet, crs="EPSG:32632")
+    assert error_m(flight, tmp_path) < 0.001
+    with pytest.raises(wedgecal.InputError, match="x, y and z"):
+        wedgecal.apply(np.zeros((5, 3)), flight.calibration, tmp_path)
