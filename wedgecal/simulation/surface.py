@@ -111,6 +111,7 @@ def _open(path: Path, crs: CRS | None) -> Iterator[tuple[Any, CRS]]:
                 yield raster, own_crs
                 return
             exact = {"resampling": Resampling.bilinear, "dtype": "float32", "nodata": np.nan, "tolerance": 1e-4}
+            exact |= {"XSCALE": 1, "YSCALE": 1}  # else GDAL widens its kernel, which shifts slopes by centimetres
             with WarpedVRT(raster, crs=horizontal_part(crs).to_wkt(), **exact) as warped:
                 yield warped, own_crs
     except RasterioError:
