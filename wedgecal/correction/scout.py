@@ -19,6 +19,7 @@ from wedgecal.survey.geometry import (
     Unsighted,
     choose_design,
     pulses_by_strip,
+    require_one_flower,
     sight_strips,
     with_motion,
 )
@@ -48,6 +49,8 @@ def scout(
     values = as_vector(calibration.values)
     needs_wedges = bool(np.any((values != setting.values) & NEEDS_WEDGES))
     seen = [each for each in sightings if isinstance(each, Sighting)]
+    if needs_wedges:
+        require_one_flower(index, sample.pulses, seen, setting.where)
     scanner = choose_design(seen, held.scanner, notes) if needs_wedges else setting.scanner
 
     def geometry_of(sighting: Sighting | Unsighted) -> StripGeometry | Unsighted:

@@ -14,6 +14,7 @@ from wedgecal.arrays import Floats, nmad
 from wedgecal.sensor.pattern import find_pattern
 
 _CURVE_RAD = np.radians(0.15)  # beams that stray further from one curve may be a flower's
+_STEADY_RAD = np.radians(0.01)
 _FORGIVEN_M, _FORGIVEN_SHARE = 130.0, 0.15
 
 
@@ -70,8 +71,8 @@ class View:
 
     @property
     def lean_rad(self) -> float:
-        """How far forward or back the beams point, on the whole."""
-        return float(abs(np.median(np.arctan2(self.ray_m[0], self.ray_m[2]))))
+        """How far forward or back the beams point, on the whole. A median would jump between a circle's two sides."""
+        return float(abs(np.quantile(np.arctan2(self.ray_m[0], self.ray_m[2]), [0.05, 0.95]).mean()))
 
     @property
     def blur_rad(self) -> float:
@@ -96,7 +97,14 @@ class View:
 
     def _flower(self) -> Misfit | None:
         pattern = find_pattern(self.time_s, self.beams)
-        return None if pattern.phase_rad is None else self._about(np.eye(3), pattern.phase_rad)
+        if pattern.phase_rad is None:
+            return None
+        # The phase as found follows a wandering motor, but is noisy. A steady one is sharper where it holds.
+        steady_rad = np.polynomial.Chebyshev.fit(self.time_s, pattern.phase_rad, 1)(self.time_s)
+        steady = self._about(np.eye(3), steady_rad)
+        if steady.blur_rad < _STEADY_RAD:
+            return steady
+        return min(steady, self._about(np.eye(3), pattern.phase_rad), key=lambda misfit: misfit.blur_rad)
 
     def _about(self, axes: Floats, phase_rad: Floats | None) -> Misfit:
         """The angle from the last of `axes`, as a smooth function of the azimuth round it and of a flower's phase."""
@@ -108,10 +116,11 @@ class View:
         else:
             rows = np.abs(np.cos(phase_rad / 2)) > 0.3  # near the centre, the azimuth means little
             half = np.exp(0.5j * phase_rad) * np.sign(np.cos(phase_rad / 2))
-            by_phase = half ** np.arange(6)[:, None]
-            terms = np.vstack(
-                [by_phase, *(turn**k * part[:3] for k in (1, 2) for part in (by_phase.real, by_phase.imag))]
-            )
+            by_phase = half ** np.arange(8)[:, None]
+            moment = 2 * (self.time_s - self.time_s[0]) / np.ptp(self.time_s) - 1
+            lead = np.polynomial.chebyshev.chebvander(moment, 8).T[1:] * half.imag
+            waves = np.vstack([by_phase[:4].real, by_phase[1:4].imag])
+            terms = np.vstack([by_phase, turn * waves, turn**2 * waves, turn**3, lead[::2] + 1j * lead[1::2]])
         shape = np.vstack([terms.real, terms.imag])[:, rows]
         off_axis_rad, turn, up, depth_m = off_axis_rad[rows], turn[rows], up[:, rows], self.depth_m[rows]
         left_rad, inliers = off_axis_rad, np.ones(len(turn), bool)

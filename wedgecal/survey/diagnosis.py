@@ -25,6 +25,7 @@ from wedgecal.vectors import Vec3
 _PROBED_STRIPS, _PROBED_PULSES, _FEWEST_PULSES = 4, 4000, 100
 _CRISP_RAD = np.radians(0.0003)
 _SHARPER = 3.0
+_SLIPS_S = (1, 2)  # a pulse per second that was given the wrong second, or an old count of leap seconds
 _STEEPEST_LEAN_RAD = np.radians(50)
 
 
@@ -92,25 +93,34 @@ def _blur_rad(views: Sequence[View]) -> float:
 def _repair_time(navigation: Navigation, probe: _Probe, views: list[View], notes: Notes) -> Navigation | None:
     if not probe.strips:
         return None
-    blur_rad = _blur_rad(views) if views else np.radians(1.0)
+    blur_rad = _blur_rad(views)
     lean_rad = np.mean([view.lean_rad for view in views]) if views else np.pi
-    if blur_rad < np.radians(0.1) and lean_rad < np.radians(25):
+    if blur_rad < np.radians(0.03 if lean_rad < np.radians(5) else 0.003) and lean_rad < np.radians(25):
         return None
     found = []
-    for leap_s, sign in product(leap_seconds(probe.strips[0][0].start_s), (-1, 1)):
-        candidate = replace(navigation, repair=Repair(delay_s=sign * leap_s))
+    for delay_s, sign in product([*leap_seconds(probe.strips[0][0].start_s), *_SLIPS_S], (-1, 1)):
+        candidate = replace(navigation, repair=Repair(delay_s=sign * delay_s))
         shifted = probe.views(candidate)
-        if len(shifted) >= max(len(views), 1) and np.mean([view.covered_share for view in shifted]) > 0.8:
-            new_lean_rad = np.mean([view.lean_rad for view in shifted])
+        if len(shifted) < max(len(views), 1) or np.mean([view.covered_share for view in shifted]) < 0.8:
+            continue
+        # Seen from far along the track, any pattern shrinks, and so looks sharp.
+        new_lean_rad = np.mean([view.lean_rad for view in shifted])
+        if new_lean_rad < max(lean_rad, np.radians(25)):
             new_blur_rad = _blur_rad(shifted)
-            upright = views and lean_rad > np.radians(35) and new_lean_rad < np.radians(10) and new_blur_rad < blur_rad
-            if new_blur_rad < blur_rad / _SHARPER or upright:
+            upright = lean_rad > np.radians(35) and new_lean_rad < np.radians(10) and delay_s not in _SLIPS_S
+            if upright or new_blur_rad < min(blur_rad, np.radians(1.0)) / _SHARPER:
                 found.append((new_blur_rad, candidate))
     if not found:
         return None
     best = min(found, key=lambda pair: pair[0])[1]
-    in_utc = "The points' times are" if best.repair.delay_s < 0 else f"The times in {navigation.names} are"
-    notes.add(f"{in_utc} in UTC, {abs(best.repair.delay_s):.0f} s behind GPS time; that was allowed for.")
+    behind = "The points' times are" if best.repair.delay_s < 0 else f"The times in {navigation.names} are"
+    delay_s = abs(best.repair.delay_s)
+    how = (
+        f"{delay_s} s behind, as the scan pattern shows"
+        if delay_s in _SLIPS_S
+        else f"in UTC, {delay_s} s behind GPS time"
+    )
+    notes.add(f"{behind} {how}; that was allowed for.")
     return best
 
 

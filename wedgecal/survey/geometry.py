@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from wedgecal.arrays import Floats
 from wedgecal.errors import InputError
@@ -13,9 +14,9 @@ from wedgecal.formats.adjustments import Adjustments
 from wedgecal.geodesy.localmap import LocalMap
 from wedgecal.geodesy.poses import Poses, make_poses
 from wedgecal.jit import map_threads
-from wedgecal.points import CHANNEL_SHIFT, Points
+from wedgecal.points import CHANNEL_SHIFT, UNUSABLE, Points
 from wedgecal.sensor.calibration import Scanner
-from wedgecal.sensor.cone import widest_fov_deg, with_widest_fov
+from wedgecal.sensor.cone import off_axis_rad, widest_fov_deg, with_widest_fov
 from wedgecal.sensor.motion import WedgeMotion, fit_motion
 from wedgecal.sensor.optics import Optics, body_from_scanner, make_optics
 from wedgecal.sensor.pattern import WEDGE_PATTERNS, Pattern, find_pattern
@@ -27,7 +28,9 @@ from wedgecal.survey.track import FittedTrack, NoTrack, fit_track
 from wedgecal.timeline import Timeline
 from wedgecal.vectors import Vec3
 
+_FEWEST_USABLE = 500  # with fewer, withheld and noise points must show how the scanner moved
 _RIM_TOLERANCE_DEG = 0.3  # a calibration that is not declared moves the rim by up to this
+_MOST_TILT_DEG = 1.5  # as it widens the field of view; beyond this, a crop has cut the rim off
 _ROOM_BEYOND_CIRCLE = 1.1  # as the default design has around a 40° circle
 
 
@@ -89,6 +92,8 @@ def pulses_by_strip(index: StripIndex, pulses: Points) -> list[Points]:
     edges = np.searchsorted(labels[order], np.arange(len(index.strips) + 1))
     strips = []
     for rows in map(lambda a, b: order[a:b], edges[:-1], edges[1:]):
+        usable = pulses.flags[rows] & UNUSABLE == 0
+        rows = rows[usable] if usable.sum() >= min(_FEWEST_USABLE, len(rows) / 2) else rows
         channel = pulses.flags[rows] >> CHANNEL_SHIFT
         counts = np.bincount(channel, minlength=1)
         rows = rows[channel == np.argmax(counts > 0.5 * counts.max())]
@@ -106,10 +111,13 @@ def sight_strips(
     """Place the scanner for each strip, by the trajectory or else by a fitted track."""
     require_fine_times(strips, setting.where)
     pairs = list(zip(strips, pulses, strict=True))
-    if setting.navigation:
-        navigation = diagnose(setting.navigation, pairs, setting.local_map, setting.scanner.lever_arm, notes, on_misfit)
-        setting = replace(setting, navigation=navigation)
-    return map_threads(lambda pair: _sight(*pair, setting), pairs)
+    with threadpool_limits(1, user_api="blas"):  # the matrices are small, and more threads only wait for each other
+        if setting.navigation:
+            navigation = diagnose(
+                setting.navigation, pairs, setting.local_map, setting.scanner.lever_arm, notes, on_misfit
+            )
+            setting = replace(setting, navigation=navigation)
+        return map_threads(lambda pair: _sight(*pair, setting), pairs)
 
 
 def require_fine_times(strips: Sequence[Strip], where: str) -> None:
@@ -127,11 +135,30 @@ def require_fine_times(strips: Sequence[Strip], where: str) -> None:
             )
 
 
+def require_one_flower(index: StripIndex, pulses: Points, sightings: Sequence[Sighting], where: str) -> None:
+    """One motion of the wedges serves all channels of a strip. In a flower, it cannot tell another head's branches."""
+    if not np.any(pulses.flags >> CHANNEL_SHIFT):
+        return
+    pulses = pulses.take(np.argsort(pulses.time_s, kind="stable"))
+    pairs = np.flatnonzero((np.diff(pulses.time_s) < 1e-5) & (np.diff(pulses.flags >> CHANNEL_SHIFT) != 0))
+    apart, labels = np.hypot(*np.diff(pulses.xyz[:2])[:, pairs]), index.labels(pulses)[pairs]
+    for each in sightings:
+        strip = each.geometry.strip
+        own = labels == index.strips.index(strip)
+        if each.pattern.kind == "flower" and own.sum() > 20:
+            width = np.ptp(np.quantile(pulses.xyz[:2, pairs[own]], [0.05, 0.95], axis=1), axis=0).min()
+            if np.median(apart[own]) > 0.2 * width:
+                raise InputError(
+                    f"{where}: the channels of strip {strip.number} look different ways at one time, so they are "
+                    "separate scanners. Split the files by channel, and give each its own calibration."
+                )
+
+
 def choose_design(sightings: Sequence[Sighting], stated: Mapping[str, Any], notes: Notes) -> Scanner:
     """The stated design, with an apex that can draw the patterns seen."""
     scanner = Scanner(**stated)
     reach_deg = widest_fov_deg(scanner)
-    rims_deg = [each.pattern.fov_deg for each in sightings if each.pattern.kind == "flower"]
+    rims_deg = [_rim_deg(each) for each in sightings if each.pattern.kind == "flower"]
     circle_deg = max((each.pattern.fov_deg for each in sightings if each.pattern.kind == "circle"), default=0.0)
     if rims_deg and abs(max(rims_deg) - reach_deg) > _RIM_TOLERANCE_DEG:
         seen_deg = needed_deg = max(*rims_deg, circle_deg)
@@ -187,6 +214,16 @@ def _sight(strip: Strip, pulses: Points, setting: Setting) -> Sighting | Unsight
     pattern = find_pattern(time_s, body_from_scanner(setting.values).T @ beams)
     covered_share = float(geometry.poses.covers(pulses.time_s).mean()) if len(pulses) else 1.0
     return Sighting(geometry, covered_share, time_s, beams, distance_m[seen], pattern)
+
+
+def _rim_deg(flower: Sighting) -> float:
+    """The field of view across opposite sectors, which is free of the tilt of a calibration that is not declared."""
+    beams, widest_deg = flower.beams_body, flower.pattern.fov_deg
+    sector, reach_rad = (np.arctan2(beams[1], beams[0]) // (np.pi / 12)).astype(int) % 24, np.zeros(24)
+    for k in np.unique(sector):
+        reach_rad[k] = np.quantile(off_axis_rad(beams[:, sector == k]), 0.995)
+    across_deg = float(np.degrees(reach_rad[:12] + reach_rad[12:]).max())
+    return across_deg if 0.03 < widest_deg - across_deg < _MOST_TILT_DEG else widest_deg
 
 
 def _no_wedges(strip: Strip, cause: str, setting: Setting) -> InputError:

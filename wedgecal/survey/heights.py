@@ -18,6 +18,7 @@ from wedgecal.survey.navigation import Navigation
 _SHARPER = 3.0
 _GEOID_REACH_M, _LEVER_ARM_REACH_M, _NEGLIGIBLE_M = 130.0, 3.0, 0.3
 _BLOCKS = 8  # of each strip, taken as independent
+_MODEL_RAD = 5e-7
 _FOOT_M = 0.3048
 
 
@@ -89,7 +90,9 @@ def _rise_from_pattern(views: Sequence[View]) -> _Rise:
         strengths = np.concatenate([_block_sums(m.weights * m.per_m**2) for m in usable]) + 1e-20
         step_m = pulls.sum() / strengths.sum()
         without_each_m = (pulls.sum() - pulls) / np.maximum(strengths.sum() - strengths, 1e-20)
-        sigma_m = float(np.sqrt(len(pulls) * np.var(without_each_m) + 1 / strengths.sum()))
+        # What the pattern's model misses is the same in every block, so no number of pulses averages it out.
+        floor = sum(np.sum(m.weights) * (0.03 * m.blur_rad + _MODEL_RAD) ** 2 for m in usable)
+        sigma_m = float(np.sqrt(len(pulls) * np.var(without_each_m) + (1 + floor) / strengths.sum()))
         if abs(step_m) < max(0.03, 0.3 * sigma_m):
             break
         rise_m += float(np.clip(step_m, -abs(lowest_m - rise_m), 0.6 * abs(lowest_m - rise_m)))

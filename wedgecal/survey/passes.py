@@ -59,9 +59,22 @@ def _corners(place: np.ndarray, tolerance: float) -> list[int]:
         first, last = pieces.pop()
         if last - first < 6:
             continue
-        offset, chord = place[first:last] - place[first], place[last] - place[first]
-        distance = np.abs(offset - chord * np.clip((offset / (chord or 1)).real, 0, 1))[3:-2]
-        if distance.max() > tolerance:
-            corners.append(corner := first + 3 + int(distance.argmax()))
-            pieces += [(first, corner), (corner + 1, last)]
+        if corner := _corner(place[first : last + 1] - place[first], tolerance):
+            corners.append(first + corner)
+            pieces += [(first, first + corner), (first + corner + 1, last)]
     return corners
+
+
+def _corner(offset: np.ndarray, tolerance: float) -> int | None:
+    chord = offset[-1] or 1
+    aside = np.abs(offset - chord * np.clip((offset / chord).real, 0, 1))[3:-3]
+    if aside.max() > tolerance:
+        return 3 + int(aside.argmax())
+    # Lines flown to and fro stay near their chord. Only a steady way back counts: a circle's aft scan jumps back.
+    steps = np.diff((offset / chord).real) * abs(chord)
+    along = np.append(0, np.cumsum(np.maximum(steps, -2 * np.median(np.abs(steps)))))
+    back = np.maximum.accumulate(along) - along
+    end = int(back.argmax())
+    turn = int(along[: end + 1].argmax())
+    is_steady = end - turn >= 6 and np.mean(steps[turn:end] < 0) > 0.7
+    return turn if is_steady and back[end] > tolerance and turn >= 3 else None

@@ -161,7 +161,7 @@ def _mark_anchors(site_m: Floats, anchored: Bools) -> None:
 @kernel
 def _keep_pulses(start: int, stop: int, time_bits: Ints, flags: Ints, rows: Ints, shares: Floats, keep: Bools) -> None:
     for i in range(start, stop):
-        keep[i] = (flags[i] & (LAST | UNUSABLE) == LAST) & (_lot(time_bits[i]) < shares[rows[i]])
+        keep[i] = (flags[i] & LAST == LAST) & (_lot(time_bits[i]) < shares[rows[i]])
 
 
 @kernel

@@ -68,6 +68,7 @@ def find_strips(bins: TimeBins, notes: Notes) -> StripIndex:
     table = bins.table.copy()
     timed = ~bins.timeless | bins.timeless.all()
     timeless_count = int(table[~timed, tb.COUNT].sum())
+    table[np.abs(table[:, tb.LAST_S]) < 2000, tb.COARSE_COUNT] = 0  # so small a float32 still holds 0.1 ms
     clock = find_clock(table[~bins.timeless, tb.FIRST_S], table[~bins.timeless, tb.COUNT], notes)
     table[:, [tb.FIRST_S, tb.LAST_S]] = clock.running_s(table[:, [tb.FIRST_S, tb.LAST_S]])
 
@@ -137,7 +138,7 @@ def _describe(number: int, source_id: int, table: Floats, *, minor: bool) -> Str
     count, fore_count, coarse_count, sum_x, sum_y = table[:, : tb.FIRST_S].sum(axis=0).tolist()
     start_s, min_x, min_y = table[:, tb.FIRST_S : tb.LAST_S].min(axis=0).tolist()
     end_s, max_x, max_y = table[:, tb.LAST_S :].max(axis=0).tolist()
-    # Some exact times fit a float32 by chance, but not many points to each. Below 2000 s, a float32 holds 0.1 ms.
+    # Some exact times fit a float32 by chance, but not many points to each.
     crowded = coarse_count * min(float(np.spacing(np.float32(abs(end_s)))), 1.0) > 8 * len(table)
     return Strip(
         number=number,
@@ -149,5 +150,5 @@ def _describe(number: int, source_id: int, table: Floats, *, minor: bool) -> Str
         bounds=(min_x, min_y, max_x, max_y),
         centre=(sum_x / count, sum_y / count),
         minor=minor,
-        coarse_time=coarse_count > max(20, 0.05 * count) and abs(end_s) > 2000 and (crowded or coarse_count == count),
+        coarse_time=coarse_count > max(20, 0.05 * count) and (crowded or coarse_count == count),
     )
