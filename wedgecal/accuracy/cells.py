@@ -114,11 +114,14 @@ class CellTable:
 @inline
 def _slot(key: int, look: int, slots: Ints, keys: Ints, looks: Ints) -> int:
     """The slot that holds this look's row plus one, or else the free slot for it."""
-    mixed = (np.uint64(key) + np.uint64(look) * np.uint64(0xBF58476D1CE4E5B9)) * np.uint64(0x9E3779B97F4A7C15)
+    # The cells of a 4 by 4 square get slots side by side, as they are met together.
+    square, within = key & ~(3 * ROW_STEP + 3), (key >> 28 & 12) | (key & 3)
+    mixed = (np.uint64(square) + np.uint64(look) * np.uint64(0xBF58476D1CE4E5B9)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x94D049BB133111EB)
-    slot = np.int64(mixed >> np.uint64(33)) & (len(slots) - 1)
+    slot = (np.int64(mixed >> np.uint64(33)) ^ within) & (len(slots) - 1)
+    stride = np.int64(mixed >> np.uint64(12) & np.uint64(0xFFF0)) + 17
     while slots[slot] and (keys[slots[slot] - 1] != key or looks[slots[slot] - 1] != look):
-        slot = (slot + 1) & (len(slots) - 1)
+        slot = (slot + stride) & (len(slots) - 1)
     return slot  # type: ignore[return-value]
 
 

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
 
-from wedgecal.accuracy.cells import centres_m, keys_of
+from wedgecal.accuracy.cells import centres_m
 from wedgecal.accuracy.horizontal import Offset, horizontal_offset
 from wedgecal.accuracy.surfaces import FLAT, Surface, shared_cells
 from wedgecal.arrays import Bools, Floats, Ints, nmad, rms
 
 FEWEST_CELLS = 5
 _CHANGE_M, _CHANGE_NMADS, _MOST_CHANGED = 0.3, 6.0, 0.02
+_LARGEST_CHANGE_M2 = 60.0
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,9 @@ def changed_cells(keys: Ints, values_m: Floats, cell_m: float, whole: Statistics
     far = np.abs(values_m - whole.median) > max(_CHANGE_M, _CHANGE_NMADS * whole.nmad)
     if not far.any() or far.mean() > _MOST_CHANGED:
         return np.zeros(len(keys), bool)
-    _, block = np.unique(keys_of(centres_m(keys, cell_m), max(16.0, 4 * cell_m)), return_inverse=True)
-    far_count = np.bincount(block, far)
-    return far & ~((far_count >= 4) & (2 * far_count >= np.bincount(block)))[block]
+    xy_m = centres_m(keys[far], cell_m).T
+    touching = cKDTree(xy_m).query_pairs(2.1 * cell_m, output_type="ndarray").T
+    links = coo_array((np.ones(touching.shape[1]), tuple(touching)), shape=(len(xy_m), len(xy_m)))
+    _, cluster = connected_components(links, directed=False)
+    far[far] = np.bincount(cluster)[cluster] < max(_LARGEST_CHANGE_M2 / cell_m**2, 4)
+    return far

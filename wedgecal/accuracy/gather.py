@@ -6,7 +6,7 @@ does not depend on how the points are split among files.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -31,6 +31,9 @@ MOST_SAMPLED = 3_000_000
 _MOST_NEAR = 500_000
 _NEAR_PER_LOOK = 48
 _NEAR_SLOTS = 1 << 20
+_ROUND_M = 1024.0
+# Roberts' low-discrepancy sequence: the blocks below any rank are spread evenly.
+_RANK_EAST, _RANK_NORTH = 0.7548776662466927, 0.5698402909980532
 _SAME_PASS_BINS = 2  # seconds this close are always one strip
 
 
@@ -57,14 +60,26 @@ class Gathered:
     near: Points
 
 
+def on_round_origin(frame: MapFrame) -> MapFrame:
+    """The same frame, with cells that lie on round coordinates, whichever file was opened first."""
+    is_geographic = frame.crs is not None and frame.crs.is_geographic
+    step = 0.1 if is_geographic else _ROUND_M / frame.metres_per_unit[0]
+    # The hair's breadth keeps points off the cells' edges, where rounding would decide their side.
+    x, y = (float((round(value / step) - 1e-9) * step) for value in frame.origin)
+    return replace(frame, origin=(x, y))
+
+
 def gather(files: Sequence[LasFile], frame: MapFrame, surveyed_m: Floats, scheduler: str | None = None) -> Gathered:
     plan = Plan(frame, surveyed_m, MOST_LOOKS, MOST_SAMPLED)
     total = _Gatherer(plan, sum(file.point_count for file in files))
     try:
-        for part in map_files(partial(_gather_file, plan), files, "Reading the strips", scheduler):
-            total.add_part(part)
-            plan.cell_m, plan.share = total.table.cell_m, total.share
-            del part  # or it would stay in memory while the next file is read
+        # Here, every file goes straight into the total. A worker fills one of its own, which is then merged.
+        work: Callable[[LasFile, Advance], Gathered | None]
+        work = partial(_gather_file, plan) if scheduler else total.add_file
+        for part in map_files(work, files, "Reading the strips", scheduler):
+            if part is not None:
+                total.add_part(part)
+                plan.cell_m, plan.share = total.table.cell_m, total.share
     except OverflowError:
         raise InputError(
             f"{files[0].path}: the points' times and source IDs form millions of separate passes, so they cannot be "
@@ -75,16 +90,12 @@ def gather(files: Sequence[LasFile], frame: MapFrame, surveyed_m: Floats, schedu
 
 def near_surveyed(site: Points, surveyed_m: Floats) -> Points:
     """The usable points that may lie within NEAR_M of a surveyed point."""
-    return site.take(_wanted(site, 0.0, _mark(surveyed_m))[1])
+    return site.take(_wanted(site, 0.0, 0.0, _mark(surveyed_m))[1])
 
 
 def _gather_file(plan: Plan, file: LasFile, advance: Advance) -> Gathered:
     gatherer = _Gatherer(plan, file.point_count)
-    for points in read_points(file, intensity=True):
-        np.subtract(points.xyz, np.array([*plan.frame.origin, 0.0])[:, None], out=points.xyz)
-        stated = plan.frame.metres_per_unit[:, None]
-        gatherer.add_points(points if (stated == 1).all() else replace(points, xyz=points.xyz * stated))
-        advance(len(points))
+    gatherer.add_file(file, advance)
     return gatherer.result()
 
 
@@ -96,12 +107,24 @@ class _Gatherer:
         self.sample: list[Points] = []
         self.near: list[Points] = []
         self.marked = _mark(plan.surveyed_m)
+        origin_blocks = np.rint(np.multiply(plan.frame.origin, plan.frame.metres_per_unit[:2]) / BLOCK_M)
+        self.origin_rank = float(origin_blocks @ (_RANK_EAST, _RANK_NORTH) % 1)
 
-    def add_points(self, site: Points) -> None:
+    def add_file(self, file: LasFile, advance: Advance) -> None:
+        frame = self.plan.frame
+        for points in read_points(file, intensity=True):
+            for axis, origin, unit_m in zip(points.xyz, (*frame.origin, 0.0), frame.metres_per_unit, strict=True):
+                axis -= origin  # `to_site`, in place
+                if unit_m != 1:
+                    axis *= unit_m
+            self._add_points(points)
+            advance(len(points))
+
+    def _add_points(self, site: Points) -> None:
         bins, rows = tally(site)
         self.table.add_points(site, self._passes_of(bins)[rows])
         bare = replace(site, intensity=None)
-        sampled, near = _wanted(site, self.share, self.marked)
+        sampled, near = _wanted(site, self.share, self.origin_rank, self.marked)
         self._keep([bare.take(sampled)], self.share, bare.take(near))
 
     def add_part(self, part: Gathered) -> None:
@@ -141,7 +164,7 @@ class _Gatherer:
             self.sample[k] = self._thinned(points)
 
     def _thinned(self, points: Points) -> Points:
-        return points.take(_wanted(points, self.share, self.marked)[0])
+        return points.take(_wanted(points, self.share, self.origin_rank, self.marked)[0])
 
     def _nearest(self) -> Points:
         """For each surveyed point, the nearest points of each second and scan direction."""
@@ -168,19 +191,26 @@ def _mark(surveyed_m: Floats) -> Bools:
     return marked
 
 
-def _wanted(site: Points, share: float, marked: Bools) -> tuple[Bools, Bools]:
+def _wanted(site: Points, share: float, origin_rank: float, marked: Bools) -> tuple[Bools, Bools]:
     sampled, near = np.empty(len(site), bool), np.empty(len(site), bool)
-    run_blocks(_choose, len(site), site.xyz, site.flags, share, marked, sampled, near, block=1 << 18)
+    run_blocks(_choose, len(site), site.xyz, site.flags, share, origin_rank, marked, sampled, near, block=1 << 18)
     return sampled, near
 
 
 @kernel
 def _choose(
-    start: int, stop: int, site_m: Floats, flags: Ints, share: float, marked: Bools, sampled: Bools, near: Bools
+    start: int,
+    stop: int,
+    site_m: Floats,
+    flags: Ints,
+    share: float,
+    origin_rank: float,
+    marked: Bools,
+    sampled: Bools,
+    near: Bools,
 ) -> None:
     for i in range(start, stop):
         x, y, usable = site_m[0, i], site_m[1, i], flags[i] & (LAST | UNUSABLE) == LAST
-        # Roberts' low-discrepancy sequence: the blocks below any rank are spread evenly.
-        rank = 0.7548776662466927 * np.floor(x / BLOCK_M) + 0.5698402909980532 * np.floor(y / BLOCK_M) + 0.001
+        rank = origin_rank + _RANK_EAST * np.floor(x / BLOCK_M) + _RANK_NORTH * np.floor(y / BLOCK_M)
         sampled[i] = usable & (rank - np.floor(rank) < share)
         near[i] = usable & marked[(math.floor(x / NEAR_M) * 2053 + math.floor(y / NEAR_M)) & (len(marked) - 1)]

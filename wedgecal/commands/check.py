@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from wedgecal.accuracy import standards, summary
 from wedgecal.accuracy.gaps import gaps
-from wedgecal.accuracy.gather import BLOCK_M, gather
+from wedgecal.accuracy.gather import BLOCK_M, gather, on_round_origin
 from wedgecal.accuracy.ground import Ground, ground_of_files
 from wedgecal.accuracy.measure import Accuracy, measure
 from wedgecal.accuracy.rasters import swath_separation
@@ -74,6 +74,7 @@ def check(
     surveyed = None
     if control is not None:
         surveyed = read_control(str(control), notes, bounds=_bounds(files, frame), columns=control_columns, frame=frame)
+    frame = on_round_origin(frame)
     if out is not None:
         refuse_overwrite(earlier_outputs(Path(out)), named_files([file.path for file in every_file], control))
         out = make_output_folder(out)

@@ -85,6 +85,8 @@ def _as_las(cloud: Any, number: int) -> "laspy.LasData":
         header.offsets = np.floor(xyz.min(axis=1))
         # As fine as 32 bits allow, down to what degrees need.
         header.scales = 10.0 ** np.ceil(np.log10((np.ptp(xyz, axis=1) + np.array([1, 1, 1e4])) / 1e9))
+        if np.ptp(xyz[:2], axis=1).max() > 3:  # no flight spans 3°, and finer steps would pass for degrees
+            header.scales = np.maximum(header.scales, 1e-4)
     las = laspy.LasData(header)
     las.x, las.y, las.z = xyz
     for name in names.intersection(_OPTIONAL_FIELDS):

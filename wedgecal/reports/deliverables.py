@@ -55,7 +55,7 @@ def write_deliverables(
             [
                 each.id,
                 each.role,
-                *accuracy.frame.from_site(each.site_m[:, None])[:, 0].round(9),
+                *accuracy.frame.from_site(each.site_m[:, None])[:, 0].round(8),
                 each.difference_m(),
                 len(each.by_strip),
                 each.reason,
