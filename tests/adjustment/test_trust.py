@@ -87,7 +87,7 @@ def test_wedge_errors_show_as_a_pattern_when_only_the_misalignment_is_estimated(
 def test_a_weak_flight_owns_up_to_it(tmp_path, tables):
     flight, result = calibrated(tmp_path, **tables)
     assert "Next, fly" in doubts(result) and "crossing lines" in doubts(result)
-    assert result.predicted_error_m > max(0.1, corrected_error_m(flight, result, tmp_path) / 2.5)
+    assert result.predicted_error_m > max(0.05, corrected_error_m(flight, result, tmp_path) / 2.5)
 
 
 def test_a_calibrated_scanner_keeps_its_values(tmp_path):

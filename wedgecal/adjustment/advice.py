@@ -14,6 +14,7 @@ _CROSSING_DEG = 30.0
 _ENOUGH_SLOPED_PATCHES = 20
 _BAD_STRIP_M, _BAD_STRIP_RATIO, _BAD_LEFT_OUT_RATIO = 0.03, 1.8, 3.5
 _LARGE_MISFIT_M = 0.08
+_UNEXPLAINED_M, _UNEXPLAINED_RATIO = 0.025, 3.0
 _FAR_FROM_PRIOR = 6.0
 
 
@@ -128,20 +129,27 @@ def _leftovers(problem: Problem, findings: Findings) -> Iterator[str]:
                 f"{fault.size:.3f}° in an encoder explains it. The 23 parameters cannot take it out; have the "
                 "encoders checked."
             )
-    held = " Try --estimate all, if the scanner has wedges." if not problem.free[NEEDS_WEDGES].all() else ""
     explained = {"second harmonic": "wedge angle", "timing": "time"}
     for profile in findings.profiles:
         if profile.has_pattern and profile.against not in (explained[fault.kind] for fault in findings.faults):
             yield (
                 f"A pattern of {length(profile.pattern_m)} is left in the residuals against {profile.against}, so "
-                f"something is at work that the model lacks. The predicted error does not include it.{held}"
+                "something is at work that the model lacks. The predicted error does not include "
+                f"it.{_more_to_estimate(problem)}"
             )
 
 
 def _strain(problem: Problem, fit: Fit, findings: Findings) -> Iterator[str]:
     if not fit.settled:
         yield f"The adjustment did not settle: its last step was {length(fit.step_m)}. Do not rely on it."
-    if findings.misfit_after_m > max(_LARGE_MISFIT_M, 2 * findings.misfit_adjusted_m):
+    noise_m = float(np.sqrt(np.median(fit.patches.variance_m2)))
+    if findings.misfit_adjusted_m > max(_UNEXPLAINED_M, _UNEXPLAINED_RATIO * noise_m):
+        yield (
+            f"Even with trajectory corrections the scans disagree by {length(findings.misfit_adjusted_m)}, where "
+            f"their noise explains {length(noise_m)}, so something is at work that the model "
+            f"lacks.{_more_to_estimate(problem)}"
+        )
+    elif findings.misfit_after_m > _LARGE_MISFIT_M:
         yield (
             f"The scans still disagree by {length(findings.misfit_after_m)}, which was put down to the trajectory. "
             f"`apply --adjustments` takes that to {length(findings.misfit_adjusted_m)}. If the navigation should be "
@@ -157,6 +165,10 @@ def _strain(problem: Problem, fit: Fit, findings: Findings) -> Iterator[str]:
             "in for a wrong design (--apex, --index, --slanted), lever arm or height datum, and may not hold for "
             "other flights."
         )
+
+
+def _more_to_estimate(problem: Problem) -> str:
+    return "" if problem.free[NEEDS_WEDGES].all() else " Try --estimate all, if the scanner has wedges."
 
 
 def _listed(items: list[str]) -> str:
