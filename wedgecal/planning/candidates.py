@@ -40,9 +40,10 @@ def candidate_lines(lines: Sequence[Line], scanner: Scanner) -> list[Line]:
     flower_rps = next((line.rps for line in lines if line.pattern == "flower"), DEFAULT_RPS["flower"])
     if scanner.faster_wedge and abs(flower_rps[0]) > abs(flower_rps[1]):
         flower_rps = flower_rps[::-1]
+    if model.pattern != "flower":
+        candidates.append(replace(fresh, name="a flower", pattern="flower", fov_deg=widest_deg, rps=flower_rps))
     return [
         *candidates,
-        replace(fresh, name="a flower", pattern="flower", fov_deg=widest_deg, rps=flower_rps),
         replace(circle, name="another field of view", fov_deg=fov_deg),
         replace(circle, name="another wedge speed", rps=(float(other_rps), float(other_rps))),
     ]
