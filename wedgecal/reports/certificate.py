@@ -59,8 +59,7 @@ def write_calibration_report(
             [
                 "“Before” is the strips as they were given. “After” is the same points under the new calibration "
                 "alone, with no correction to the trajectory. Both are measured on the sample that the calibration "
-                "used, so only the checkpoints are independent of it. Where that sample is scattered blocks, a map's "
-                "pixel is the mean of the blocks in it.",
+                "used, so only the checkpoints are independent of it.",
                 *METHOD,
             ],
         ),

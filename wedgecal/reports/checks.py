@@ -205,6 +205,7 @@ def _maps(stages: Stages, found: Comparisons, most: int, noun: str) -> list[Bloc
             if len(differences.keys):
                 figure = difference_panel(_staged(title, stage), differences, stages[last], key, box)
                 caption = f"{_staged(title, stage)}, in {differences.cell_m:g} m cells."
+                caption += " Smoothed across the gaps between the measured blocks." * bool(stages[last].spacing_m)
                 pictures.append(Picture.of(figure, _staged(name, stage, "_"), caption))
     if len(stages) == 1 and len(pictures) > 4:  # the first two large, the rest three to a row
         galleries = [Gallery(pictures[:2]), Gallery(pictures[2:], 3)]

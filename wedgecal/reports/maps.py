@@ -82,9 +82,12 @@ def draw_lines(axes: Axes, lines: Sequence[Line], box: Box) -> None:
     for k, line in enumerate(lines):
         if line.ends_m is None or (ends_m := _clipped(line.ends_m, box)) is None:
             continue
+        axes.plot(*ends_m, color="white", linewidth=1.3 if len(lines) <= _MOST_LINES else 0, alpha=0.7)
         axes.plot(*ends_m, color=INK, linewidth=0.7 if len(lines) <= _MOST_LINES else 0.3, dashes=(6, 3))
         if len(lines) <= _MOST_LINES:
-            axes.plot(*ends_m[:, 1], marker=(3, 0, -(line.heading_deg or 0)), markersize=6, color=INK)
+            axes.plot(
+                *ends_m[:, 1], marker=(3, 0, -(line.heading_deg or 0)), markersize=7, color=INK, mec="white", mew=0.5
+            )
             along = 0.07 + 0.05 * (k % 4)  # lines flown over one another keep their numbers apart
             place_m = ends_m @ [1 - along, along]
             axes.text(

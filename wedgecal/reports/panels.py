@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
 
 from wedgecal.accuracy.differences import Differences
 from wedgecal.accuracy.lines import Box
 from wedgecal.accuracy.measure import Accuracy
-from wedgecal.accuracy.rasters import Grid, Separation, gapless_pixel_m
+from wedgecal.accuracy.rasters import Grid, Separation
 from wedgecal.arrays import Floats
 from wedgecal.reports import maps
 from wedgecal.reports.page import cm
@@ -35,8 +36,11 @@ def difference_panel(
     )
     axes = maps.map_axes(figure, _TITLE_IN, box, accuracy.frame)
     cells = max(math.ceil((box[2] - box[0]) / maps.MAP_PIXELS / differences.cell_m), 1)
-    grid = Grid.over(box, gapless_pixel_m(cells * differences.cell_m, accuracy.spacing_m))
-    maps.show_image(axes, grid, maps.colours_of(grid.mean(differences.xy_m, differences.values_m)))
+    grid = Grid.over(box, cells * differences.cell_m)
+    image_m = grid.mean(differences.xy_m, differences.values_m)
+    if accuracy.spacing_m:
+        image_m = _blended(image_m, accuracy.spacing_m / grid.pixel_m)
+    maps.show_image(axes, grid, maps.colours_of(image_m))
     maps.draw_lines(axes, [each.line for each in accuracy.strips if each.number in strips], box)
 
     chart = _chart(figure, "Height difference (cm)")
@@ -105,6 +109,16 @@ def separation_panel(separation: Separation, accuracy: Accuracy, break_m: float)
         columnspacing=1,
     )
     return figure
+
+
+def _blended(image: Floats, spacing: float) -> Floats:
+    """Scattered blocks, this many pixels apart, smoothed across the gaps between them but not far beyond."""
+    measured = np.isfinite(image)
+    total, weight = (
+        gaussian_filter(each, 0.4 * spacing, mode="constant") for each in (np.nan_to_num(image), 1.0 * measured)
+    )
+    near = weight > 0.2 * np.median(weight[measured]) if measured.any() else measured
+    return np.divide(total, weight, out=np.full(image.shape, np.nan), where=near | measured)
 
 
 def _titled(title: str, figures: str, height_in: float = _HEIGHT_IN) -> Figure:
