@@ -134,6 +134,14 @@ def test_short_lines_a_second_apart():
     assert np.array(strips) == pytest.approx(np.array([(1, 0, 4.5), (2, 5.5, 10)]), abs=0.01)
 
 
+@pytest.mark.parametrize("size_m", [50, 200])
+def test_fore_and_aft_over_a_small_tile_are_one_strip_without_their_flags(tmp_path, size_m):
+    line = {"height": 2000, "pulse_rate": 30_000}
+    flight = Delivery.simulate(tmp_path / "f", site={"size": size_m}, lines=[line])
+    assert np.diff(flight.time_s).max() > 10
+    assert len(flight.but(scan_direction_flag=0).info(tmp_path).strips) == 1
+
+
 def test_a_lake_or_a_gentle_bend_does_not_end_a_line():
     strips = strips_along([0, 2000, 4000 + 300j], recorded=lambda time_s: np.abs(time_s - 20) > 6, source_id=12)
     assert [number for number, _, _ in strips] == [12]

@@ -108,9 +108,11 @@ def test_a_clock_that_has_slipped(flight, same, late_s):
 
 
 SOUND = {
-    "another calibration": {"processed_with": "random"},
     "lever arm": {"scanner": {"lever_arm": [0.8, -0.5, 1.2]}},
-    "rough motors": {"faults": {"motor_jitter": 0.02, "motor_wander": 0.3}, "processed_with": "random"},
+    "rough motors, another calibration": {
+        "faults": {"motor_jitter": 0.02, "motor_wander": 0.3},
+        "processed_with": "random",
+    },
     "still air": {"flight": {"sway": 0}, "site": {"relief": 0, "buildings": 0, "trees": 0}, "processed_with": "random"},
     "drone": {"flight": {"height": 50, "speed": 8, "sway": 3}, "site": {"size": 60}, "navigation": "drone"},
 }

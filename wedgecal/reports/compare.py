@@ -1,6 +1,7 @@
 """The plot of `compare`: the movement round the scan circle."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -44,7 +45,7 @@ def _draw_plan(axes: Axes, difference: Difference) -> None:
     some = slice(None, None, len(azimuth_rad) // _ARROWS)
     forward_cm, right_cm = 100 * difference.moved_m[:2, some]
     longest_cm = max(float(np.hypot(forward_cm, right_cm).max()), 0.1)
-    scale = {"angles": "xy", "scale_units": "xy", "scale": longest_cm / (0.35 * radius_m)}
+    scale: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": longest_cm / (0.35 * radius_m)}
     arrows = axes.quiver(right_m[some], forward_m[some], right_cm, forward_cm, color=_BLUE, width=0.005, **scale)
     key_cm = float(f"{longest_cm:.1g}")
     axes.quiverkey(arrows, 0.5, 0.5, key_cm, f"{key_cm:g} cm")

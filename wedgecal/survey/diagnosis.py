@@ -26,6 +26,7 @@ _PROBED_STRIPS, _PROBED_PULSES, _FEWEST_PULSES = 4, 4000, 100
 _CRISP_RAD = np.radians(0.0003)
 _SHARPER = 3.0
 _SLIPS_S = (1, 2)  # a pulse per second that was given the wrong second, or an old count of leap seconds
+_ASLANT_RAD = np.radians(35)  # more than a crop of one side of a circle explains
 _STEEPEST_LEAN_RAD = np.radians(50)
 
 
@@ -63,11 +64,7 @@ def diagnose(
 ) -> Navigation:
     """`navigation`, repaired where the cause is certain. Heights that do not fit raise, or go to `on_misfit`."""
     probe = _Probe(strips, local_map, lever_arm_m)
-    views = probe.views(navigation)
-    if repaired := _repair_time(navigation, probe, views, notes):
-        navigation, views = repaired, probe.views(repaired)
-    if views and (repaired := _repair_attitude(navigation, probe, views, notes)):
-        navigation, views = repaired, probe.views(repaired)
+    navigation, views = _repaired(navigation, probe, notes)
     lean_rad = max((view.lean_rad for view in views if np.median(view.depth_m) > 0), default=0.0)
     if lean_rad > _STEEPEST_LEAN_RAD:
         notes.add(
@@ -84,6 +81,28 @@ def diagnose(
     return navigation
 
 
+def _repaired(navigation: Navigation, probe: _Probe, notes: Notes) -> tuple[Navigation, list[View]]:
+    """An aircraft sways to and fro, so a delay can pass for a wrong sign. Both are tried, and the sharper one wins."""
+    views, delay_notes = probe.views(navigation), Notes(quiet=True)
+    delayed = _repair_time(navigation, probe, views, delay_notes)
+    starts = [(navigation, views, Notes(quiet=True))]
+    starts += [(delayed, probe.views(delayed), delay_notes)] if delayed else []
+    results = []
+    for start, seen, own in starts:
+        turned = _repair_attitude(start, probe, seen, own) if seen else None
+        results.append((turned, probe.views(turned), own) if turned else (start, seen, own))
+    best = results[-1]
+    if delayed and _lean_rad(views) < _ASLANT_RAD and _blur_rad(best[1]) > _blur_rad(results[0][1]) / _SHARPER:
+        best = results[0]
+    for sentence in best[2].sentences:
+        notes.add(sentence)
+    return best[0], best[1]
+
+
+def _lean_rad(views: Sequence[View]) -> float:
+    return float(np.mean([view.lean_rad for view in views])) if views else np.pi
+
+
 def _blur_rad(views: Sequence[View]) -> float:
     """The geometric mean over the strips. Flowers are slow to judge, and count only where there is nothing else."""
     chosen = [view for view in views if view.is_curve] or views[:2]
@@ -94,7 +113,7 @@ def _repair_time(navigation: Navigation, probe: _Probe, views: list[View], notes
     if not probe.strips:
         return None
     blur_rad = _blur_rad(views)
-    lean_rad = np.mean([view.lean_rad for view in views]) if views else np.pi
+    lean_rad = _lean_rad(views)
     if blur_rad < np.radians(0.03 if lean_rad < np.radians(5) else 0.003) and lean_rad < np.radians(25):
         return None
     found = []
@@ -104,17 +123,18 @@ def _repair_time(navigation: Navigation, probe: _Probe, views: list[View], notes
         if len(shifted) < max(len(views), 1) or np.mean([view.covered_share for view in shifted]) < 0.8:
             continue
         # Seen from far along the track, any pattern shrinks, and so looks sharp.
-        new_lean_rad = np.mean([view.lean_rad for view in shifted])
+        new_lean_rad = _lean_rad(shifted)
         if new_lean_rad < max(lean_rad, np.radians(25)):
             new_blur_rad = _blur_rad(shifted)
-            upright = lean_rad > np.radians(35) and new_lean_rad < np.radians(10) and delay_s not in _SLIPS_S
-            if upright or new_blur_rad < min(blur_rad, np.radians(1.0)) / _SHARPER:
+            upright = new_lean_rad < np.radians(10) and delay_s not in _SLIPS_S
+            sharper = _SHARPER**2 if delay_s in _SLIPS_S else _SHARPER  # a short delay is more easily mimicked
+            if upright or new_blur_rad < min(blur_rad, np.radians(1.0)) / sharper:
                 found.append((new_blur_rad, candidate))
     if not found:
         return None
     best = min(found, key=lambda pair: pair[0])[1]
     behind = "The points' times are" if best.repair.delay_s < 0 else f"The times in {navigation.names} are"
-    delay_s = abs(best.repair.delay_s)
+    delay_s = round(abs(best.repair.delay_s))
     how = (
         f"{delay_s} s behind, as the scan pattern shows"
         if delay_s in _SLIPS_S
@@ -134,9 +154,12 @@ def _repair_attitude(navigation: Navigation, probe: _Probe, views: list[View], n
     ]
     repairs = [*repairs[1:], replace(now, heading_sign=-1), replace(now, convergences=1), replace(now, convergences=-1)]
     blurs_rad = [_blur_rad(probe.views(replace(navigation, repair=repair))) for repair in repairs]
-    best = repairs[int(np.argmin(blurs_rad))]
     if min(blurs_rad) > blur_rad / _SHARPER:
         return None
+    # A line scanner's plane does not show its roll. Of the repairs that do about as well, the smallest is taken.
+    limit_rad = min(1.5 * min(blurs_rad) + _CRISP_RAD, blur_rad / 2)
+    as_good = [repairs[k] for k in np.argsort(blurs_rad) if blurs_rad[k] < limit_rad]
+    best = min(as_good, key=lambda repair: repair.swapped + (repair.roll_sign < 0) + (repair.pitch_sign < 0))
     mistakes = {
         "roll and pitch are swapped": best.swapped,
         "roll is negated": best.roll_sign < 0,

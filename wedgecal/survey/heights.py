@@ -18,6 +18,7 @@ from wedgecal.survey.navigation import Navigation
 _SHARPER = 3.0
 _GEOID_REACH_M, _LEVER_ARM_REACH_M, _NEGLIGIBLE_M = 130.0, 3.0, 0.3
 _BLOCKS = 8  # of each strip, taken as independent
+_CRISP, _SHAPELESS = 5e-5, 0.03  # blurs, as shares of the pattern's size
 _MODEL_RAD = 5e-7
 _FOOT_M = 0.3048
 
@@ -28,7 +29,7 @@ class _Rise:
 
     metres: float
     sigma_m: float
-    blur_rad: float
+    blur: float
 
 
 def check_heights(navigation: Navigation, views: Sequence[View], notes: Notes) -> None:
@@ -40,18 +41,18 @@ def check_heights(navigation: Navigation, views: Sequence[View], notes: Notes) -
             "if they are above the geoid, give --geoid."
         )
     rise = _rise_from_pattern(views)
-    if rise.blur_rad > np.radians(0.001) or abs(rise.metres) > _LEVER_ARM_REACH_M:
+    if rise.blur > _CRISP or abs(rise.metres) > _LEVER_ARM_REACH_M:
         _check_unit(navigation, views, rise)
     rise_m, evidence = rise.metres, "the scan pattern is blurred"
-    gain, sigmas = _blur_rad(views) / rise.blur_rad, abs(rise.metres) / rise.sigma_m
+    gain, sigmas = _blur(views) / rise.blur, abs(rise.metres) / rise.sigma_m
     certain = (gain > _SHARPER and sigmas > 5) or (sigmas > 15 and abs(rise_m) > 0.005 * below_m)
     if not certain:
         if abs(rise_m) + 3 * rise.sigma_m < max(_LEVER_ARM_REACH_M, 0.005 * below_m):
             return
         by_angles_m, gain = _rise_from_scan_angles(views)
         agree = abs(by_angles_m - rise_m) < 4 * rise.sigma_m + 0.01 * below_m
-        # A calibration scales the scan angles by up to 1.5 %, so alone they show only a larger disagreement.
-        if agree and gain > 1.1 and abs(by_angles_m) > (0.005 if sigmas > 4 else 0.015) * below_m:
+        # A calibration scales the scan angles by up to 1.5 %, so a smaller disagreement needs more evidence.
+        if agree and gain > 1.1 and abs(by_angles_m) > (0.005 if sigmas > 4 or gain > 10 else 0.015) * below_m:
             rise_m = rise_m if rise.sigma_m < 0.003 * below_m else by_angles_m
             evidence, certain = "the scan angles disagree with the ranges", gain > 1.5 and abs(rise_m) > 0.02 * below_m
         elif sigmas < 6:
@@ -74,18 +75,32 @@ def check_heights(navigation: Navigation, views: Sequence[View], notes: Notes) -
     notes.add(message)
 
 
-def _blur_rad(views: Sequence[View]) -> float:
-    return float(np.exp(np.mean([np.log(view.misfit.blur_rad) for view in views])))
+def _blur(views: Sequence[View]) -> float:
+    """As a share of the pattern's size, since from higher up any pattern is smaller."""
+    shares = [view.misfit.blur_rad / (np.sqrt(view.beams.var(axis=1).sum()) + 1e-9) for view in views]
+    return float(np.exp(np.mean(np.log(shares))))
+
+
+def _first_rise_m(views: Sequence[View], lowest_m: float) -> float:
+    """Below a drone, a geoid is as large as the flying height, and a flower shows only once it is allowed for."""
+    if _blur(views) < _SHAPELESS:
+        return 0.0
+    rises_m = [
+        share * lowest_m for share in (0.3, 0.5, 0.7, -0.5, -1, -2, -3) if abs(share * lowest_m) < _GEOID_REACH_M
+    ]
+    blur, rise_m = min(((_blur([views[0].raised(m)]), m) for m in rises_m), default=(np.inf, 0.0))
+    return rise_m if blur < _blur(views[:1]) / _SHARPER else 0.0
 
 
 def _rise_from_pattern(views: Sequence[View]) -> _Rise:
     """Least squares. Its error comes from the scatter among blocks of time, as a trajectory's own errors are slow."""
     lowest_m = min(float(np.median(view.depth_m)) for view in views)
-    rise_m, sigma_m, raised = 0.0, np.inf, views
+    rise_m, sigma_m = _first_rise_m(views, lowest_m), np.inf
+    raised = [view.raised(rise_m) for view in views] if rise_m else views
     for _ in range(8):
         usable = [view.misfit for view in raised if view.misfit.blur_rad < np.radians(3.0)]
         if not usable:
-            return _Rise(0.0, np.inf, _blur_rad(views))
+            return _Rise(0.0, np.inf, _blur(views))
         pulls = np.concatenate([_block_sums(-m.weights * m.per_m * m.angle_rad) for m in usable])
         strengths = np.concatenate([_block_sums(m.weights * m.per_m**2) for m in usable]) + 1e-20
         step_m = pulls.sum() / strengths.sum()
@@ -99,7 +114,7 @@ def _rise_from_pattern(views: Sequence[View]) -> _Rise:
         raised = [view.raised(rise_m) for view in views]
     else:
         sigma_m = np.inf  # no height settles it
-    return _Rise(rise_m, sigma_m, _blur_rad(raised))
+    return _Rise(rise_m, sigma_m, _blur(raised))
 
 
 def _block_sums(values: Floats) -> Floats:
@@ -112,7 +127,7 @@ def _check_unit(navigation: Navigation, views: Sequence[View], as_given: _Rise) 
     scaled = [view.raised((factor - 1) * view.z_m) for view in views]
     if min(np.median(view.depth_m) for view in scaled) > 0:
         rise = _rise_from_pattern(scaled)
-        if rise.blur_rad < as_given.blur_rad / _SHARPER and abs(rise.metres) < _GEOID_REACH_M:
+        if rise.blur < min(as_given.blur, _SHAPELESS / 3) / _SHARPER and abs(rise.metres) < _GEOID_REACH_M:
             unit, option = ("feet", "ft or --z-unit us-ft") if in_metres else ("metres", "m")
             raise InputError(
                 f"The points' heights do not fit {navigation.names}: the scan pattern is blurred unless they are in "

@@ -6,6 +6,7 @@ from wedgecal.arrays import Bools, Floats
 from wedgecal.survey import timebins as tb
 
 _PAUSE_S, _SHORT_PAUSE_S = 3.0, 0.7
+_QUICKEST_TURN_S = 35.0  # of an aeroplane, from one line to the next
 _DENSE_COUNT = 20  # points a second, for their middle to mean something
 _LOOK_S = 8  # seconds on each side of a pause
 
@@ -24,18 +25,28 @@ def line_breaks(table: Floats) -> Bools:
     place = (table[:, tb.SUM_X] + 1j * table[:, tb.SUM_Y]) / count
     sides = table[:, [tb.MAX_X, tb.MAX_Y]] - table[:, [tb.MIN_X, tb.MIN_Y]]
     swath = float(np.quantile(sides.max(axis=1), 0.75))
+    no_flags = np.ptp(fore_share) == 0 and fore_share[0] in (0, 1)
     edges = [0, *(np.flatnonzero(gap_s > _SHORT_PAUSE_S) + 1), len(table)]
     for first, edge, last in zip(edges, edges[1:], edges[2:], strict=False):
         before, after = slice(max(first, edge - _LOOK_S), edge), slice(edge, min(last, edge + _LOOK_S))
         old, new = _course(time_s[before], place[before]), _course(time_s[after], place[after])
-        if old and new and not fore_then_aft[edge - 1]:
+        # What crosses a tile in a second or two is no drone, and needs time to turn round.
+        sizes, too_soon = (edge - first, last - edge), gap_s[edge - 1] < _QUICKEST_TURN_S
+        if fore_then_aft[edge - 1] or (max(sizes) <= 3 and too_soon):
+            breaks[edge - 1] = False
+        elif old and new:
             turn_deg = abs(np.angle(new[2] / old[2], deg=True))
             flown = old[2] * (new[0] - old[0])
             miss = abs(new[1] - old[1] - flown)
-            if turn_deg < 20 and miss < 0.25 * abs(flown):  # water, or a tile that is not there
+            aside = abs(((new[1] - old[1]) / old[2]).imag * old[2])
+            flies_on = turn_deg < 20 and miss < 0.25 * abs(flown)  # over water, or a tile that is not there
+            is_aft_scan = no_flags and turn_deg < 45 and aside < swath / 2
+            if flies_on or is_aft_scan:
                 breaks[edge - 1] = False
-            elif turn_deg > 60 or miss > swath + abs(flown):
+            elif (turn_deg > 60 or miss > swath + abs(flown)) and 0.7 < abs(new[2] / old[2]) < 1.4:
                 breaks[edge - 1] = True
+        elif no_flags and min(sizes) < 3 and too_soon:
+            breaks[edge - 1] = False
     for rows in np.split(np.arange(len(table)), np.flatnonzero(breaks) + 1):
         rows = rows[(count[rows] >= _DENSE_COUNT) & (sides[rows].max(axis=1) < 3 * swath)]  # no strays at (0, 0)
         breaks[rows[_corners(place[rows], swath)]] = True
