@@ -11,7 +11,10 @@ import numpy as np
 from scipy import sparse, special
 
 from wedgecal.adjustment.knots import Knots
+from wedgecal.adjustment.observations import Observations
+from wedgecal.adjustment.patches import Patches
 from wedgecal.adjustment.posterior import Posterior
+from wedgecal.adjustment.weights import SLOPED
 from wedgecal.arrays import Bools, Floats
 
 # A survey aircraft's GNSS/IMU. It sets the proportions, and the size only where the data say nothing.
@@ -22,6 +25,7 @@ LEVEL, WANDER = 0, 1
 _SCALE_LIMITS = (0.02, 2000.0)
 _PULL = 4.0  # how many observations' worth each estimate leans on the ones around it
 _PROBES = 32
+_FINE_STEP_S = 2.0
 _ODD_RATIO, _ODD_CHANCE, _SUSPECT_CHANCE = 2.5, 1e-4, 2e-2
 
 
@@ -47,13 +51,18 @@ class DriftPrior:
         return np.asarray(self.base * self.scale[:, LEVEL, _GROUP])
 
     @property
+    def rate(self) -> Floats:
+        """The sigma of the change in one second."""
+        return np.asarray(self.base * self.scale[:, WANDER, _GROUP] * np.sqrt(2 / _USUAL_MEMORY_S))
+
+    @property
     def usual_level(self) -> Floats:
         """The level that each strip would have if it were not odd."""
         return np.asarray(self.base * _believed(self.usual[LEVEL], self.stated)[_GROUP])
 
     def whitening(self, knots: Knots) -> sparse.csr_array:
         strip, first = knots.strip, _first_knots(knots)[:, None]
-        rate = self.base * self.scale[:, WANDER, _GROUP] * np.sqrt(2 / _USUAL_MEMORY_S)
+        rate = self.rate
         memory_s = np.clip(2 * (self.level / rate) ** 2, *_MEMORY_LIMITS_S)
         kept = np.exp(-knots.step_s[:, None] / memory_s)
         sigma = np.where(first, self.level[strip], (rate * np.sqrt(memory_s / 2 * (1 - kept**2)))[strip])
@@ -83,6 +92,23 @@ class DriftPrior:
 
     def with_suspects_forgotten(self) -> Self:
         return replace(self, tried=self.odd)
+
+
+def missed_drift_m2(looks: Observations, patches: Patches, knots: Knots, prior: DriftPrior) -> Floats:
+    """What to add to each look's variance where the knots are too far apart to follow the drift.
+
+    The looks of one stretch of a strip share that error, so together they must count as only a few.
+    """
+    step_s = knots.step_s[patches.strip]
+    if step_s.max() <= _FINE_STEP_S:
+        return np.zeros(len(step_s))
+    by_drift = np.add.reduceat(looks.by_knot, looks.offsets[:-1])
+    # A random walk departs from its best broken line by a variance of rate² · step / 15.
+    variance_m2 = np.sum((by_drift * prior.rate[patches.strip]) ** 2, axis=1) * (step_s - _FINE_STEP_S).clip(min=0) / 15
+    third = (3 * (patches.first_s - knots.first_s[patches.strip]) / step_s).astype(int) % 3
+    is_sloped = 1 - patches.normal[2, patches.patch] ** 2 > SLOPED
+    stretch = (3 * looks.first_knot + third) * 2 + is_sloped
+    return np.asarray(variance_m2 * np.bincount(stretch)[stretch] / 2)
 
 
 def _believed(level_scale: Floats, stated: bool) -> Floats:

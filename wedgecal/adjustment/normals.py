@@ -36,7 +36,7 @@ class Layout:
     @property
     def cost(self) -> float:
         """Multiplications in one factorisation."""
-        return 6.0 * len(self.rank) * self.half_width**2
+        return (6.0 * len(self.rank) - 2 / 3 * self.half_width) * self.half_width**2
 
 
 @dataclass(frozen=True, eq=False)

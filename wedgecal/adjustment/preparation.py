@@ -28,7 +28,7 @@ from wedgecal.survey.inputs import Held
 from wedgecal.survey.sampling import SamplePlan, sample_files
 from wedgecal.survey.strips import StripIndex, find_strips
 
-GROUND_POINTS = 3_500_000
+GROUND_POINTS = 3_000_000
 _FEWEST_GROUND_POINTS = 50
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wedgecal.adjustment.control import ControlVerdict, judge_control
-from wedgecal.adjustment.drift import DriftPrior
+from wedgecal.adjustment.drift import DriftPrior, missed_drift_m2
 from wedgecal.adjustment.effect import Effect, effect_on
 from wedgecal.adjustment.knots import Knots
 from wedgecal.adjustment.looks import near_places
@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 _QUICK_POINTS = 600_000
 _FEWEST_PATCHES = 20
 _KNOT_STEPS_S = (1.0, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 16.0, 24.0, 32.0, 64.0, 128.0)
-_AFFORDABLE_FINEST, _AFFORDABLE = 1e9, 6e9  # multiplications in one factorisation
+_AFFORDABLE_FINEST, _AFFORDABLE = 5e8, 8e9  # multiplications in one factorisation
 _MOST_KNOTS = 6000
 
 
@@ -170,8 +170,9 @@ def run_round(
     layout = lay_out(patches, state.knots)
     control = state.control.weights(patches) if state.control else np.zeros(len(patches.control))
     distance_m, prior = looks.distance_m, state.drift_prior
+    missed_m2 = missed_drift_m2(looks, patches, state.knots, prior) if np.diff(state.knots.starts).max() > 2 else 0.0
     for _ in range(reweightings):
-        weights = Weights(robust_weights(distance_m, patches), control)
+        weights = Weights(1 / (1 / robust_weights(distance_m, patches) + missed_m2), control)
         normals = form_normals(looks, patches, weights, layout)
         for refit in range(refits + 1):
             whitening = prior.whitening(state.knots)
@@ -190,21 +191,14 @@ def run_round(
     fit = Fit(state, patches, looks, weights, posterior, residual_m, effect, cell_m, effect.shift_m(posterior.d_values))
     logger.debug(
         "%d looks, cell %.1f m, %d knots: step %.4f m, misfit %.4f m, error %.4f m, drift scale %s",
-        *(
-            len(residual_m),
-            cell_m,
-            len(state.knots),
-            fit.step_m,
-            fit.misfit_m,
-            fit.error_m,
-            prior.usual.round(2).tolist(),
-        ),
+        *(len(residual_m), cell_m, len(state.knots), fit.step_m, fit.misfit_m, fit.error_m),
+        prior.usual.round(2).tolist(),
     )
     return fit
 
 
 def _finest_knots(problem: Problem, patches: Patches) -> Knots:
-    """Knots as close as the solver can afford. Errors between knots are not modelled, so closer is more honest."""
+    """Knots as close as the solver can afford."""
     strips = [sample.geometry.strip for sample in problem.samples]
     for step_s in _KNOT_STEPS_S:
         knots = Knots.spaced(strips, step_s)

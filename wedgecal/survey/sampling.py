@@ -6,8 +6,8 @@ blocks in every strip, and gives the patches. A hash of its time or place decide
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -57,7 +57,8 @@ def sample_file(plan: SamplePlan, file: LasFile, advance: Advance) -> Sample:
         advance(len(points) / plan.read_share)
         return Sample(bins, points.take(_pick_pulses(points, rows, bins)), ground)
 
-    return merge_samples(map(sample_chunk, read_points(file, scan_angle=True, share=plan.read_share)))
+    sample = merge_samples(map(sample_chunk, read_points(file, scan_angle=True, share=plan.read_share)))
+    return replace(sample, ground=picker.finish(sample.ground)) if picker else sample
 
 
 def merge_samples(samples: Iterable[Sample]) -> Sample:
@@ -97,31 +98,53 @@ def _pick_pulses(points: Points, rows: Ints, bins: TimeBins) -> Bools:
 
 
 class _GroundPicker:
-    """Splits a file's share between thinning its points and leaving out blocks, by the density of its first chunk."""
+    """Splits a file's share between thinning its points and leaving out blocks, by its density.
+
+    The density is known only at the end. Until then, all points are kept that any split could want.
+    """
 
     def __init__(self, plan: SamplePlan, first: Points) -> None:
-        self.frame = plan.frame
-        self.point_share = self.block_share = 1.0
-        self.anchored = np.zeros(1, bool)
-        if plan.ground_share < 1:
-            self.point_share = float(np.clip(_ENOUGH_PER_M2 / _density_per_m2(first, plan.frame), plan.ground_share, 1))
-            self.block_share = plan.ground_share / self.point_share
-            if plan.anchors_site_m is not None:
-                self.anchored = np.zeros(_ANCHOR_SLOTS, bool)
-                _mark_anchors(np.ascontiguousarray(plan.anchors_site_m[:2, :_MOST_ANCHORS]), self.anchored)
+        self.plan, self.anchored = plan, _anchored(plan)
+        # A first chunk can only understate the density, so this is the most that the end can ask for.
+        self.most_point_share = self._point_share(first, 1.0)
 
     def pick(self, points: Points) -> Bools:
-        keep = np.empty(len(points), bool)
-        placing = np.array([*self.frame.origin, *self.frame.metres_per_unit[:2]])
+        return self._keep(points, self.most_point_share, 0.0, self.plan.ground_share)
+
+    def finish(self, picked: list[Points]) -> list[Points]:
+        share = self.plan.ground_share
+        if share >= 1:
+            return picked
+        even = Points.join([part.take(self._keep(part, share, 1.0, 0.0)) for part in picked])
+        point_share = min(self._point_share(even, share), self.most_point_share)
+        return [part.take(self._keep(part, point_share, share / point_share, 0.0)) for part in picked]
+
+    def _point_share(self, points: Points, thinned_to: float) -> float:
+        if self.plan.ground_share >= 1 or len(points) == 0:
+            return 1.0
+        wanted = _ENOUGH_PER_M2 * thinned_to / _density_per_m2(points, self.plan.frame)
+        return float(np.clip(wanted, self.plan.ground_share, 1))
+
+    def _keep(self, points: Points, point_share: float, block_share: float, product: float) -> Bools:
+        keep, frame = np.empty(len(points), bool), self.plan.frame
+        placing = np.array([*frame.origin, *frame.metres_per_unit[:2]])
         inputs = (points.xyz, points.time_s.view(np.uint64), points.flags, placing, self.anchored)
-        run_blocks(_keep_ground, len(points), *inputs, self.point_share, self.block_share, keep, block=1 << 18)
+        run_blocks(_keep_ground, len(points), *inputs, point_share, block_share, product, keep, block=1 << 18)
         return keep
+
+
+@lru_cache(maxsize=1)
+def _anchored(plan: SamplePlan) -> Bools:
+    anchored = np.zeros(_ANCHOR_SLOTS, bool)
+    if plan.anchors_site_m is not None:
+        _mark_anchors(np.ascontiguousarray(plan.anchors_site_m[:2, :_MOST_ANCHORS]), anchored)
+    return anchored
 
 
 def _density_per_m2(points: Points, frame: MapFrame) -> float:
     """The density of one pass, around a typical point."""
     cell_m, step = 10.0, 1 + len(points) // 30_000
-    rows = np.random.default_rng(0).permutation(len(points))[::step] if step > 1 else np.arange(len(points))
+    rows = np.random.default_rng(0).choice(len(points), -(-len(points) // step), replace=False)
     column, row = np.floor(frame.to_site(points.xyz[:, rows])[:2] / cell_m).astype(np.int64)
     passing = points.source_id[rows].astype(np.int64) * 1009 + (points.time_s[rows] // 60).astype(np.int64)
     counts = np.unique((column * 1_000_003 + row) * 1_000_033 + passing, return_counts=True)[1]
@@ -175,10 +198,11 @@ def _keep_ground(
     anchored: Bools,
     point_share: float,
     block_share: float,
+    product: float,
     keep: Bools,
 ) -> None:
     for i in range(start, stop):
         x_m, y_m = (xyz[0, i] - placing[0]) * placing[2], (xyz[1, i] - placing[1]) * placing[3]
-        wanted = _rank(np.floor(x_m / BLOCK_M), np.floor(y_m / BLOCK_M)) < block_share
-        wanted |= anchored[_anchor_slot(x_m, y_m, len(anchored))]
-        keep[i] = wanted & (flags[i] & (LAST | UNUSABLE) == LAST) & (_lot(time_bits[i]) < point_share)
+        rank, lot = _rank(np.floor(x_m / BLOCK_M), np.floor(y_m / BLOCK_M)), _lot(time_bits[i])
+        wanted = (rank < block_share) | (rank * lot < product) | anchored[_anchor_slot(x_m, y_m, len(anchored))]
+        keep[i] = wanted & (flags[i] & (LAST | UNUSABLE) == LAST) & (lot < point_share)
