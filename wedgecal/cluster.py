@@ -60,10 +60,12 @@ def _on_cluster(work: Callable[[Task, Advance], Result], tasks: Sequence[Task], 
             raise InputError(f"--scheduler {scheduler} has no workers. Start some with `dask worker`.") from None
         # Few tasks are in flight at once, so that finished results do not pile up on the workers.
         window = _IN_FLIGHT_PER_THREAD * sum(client.nthreads().values())
+        # What all tasks share travels once. As a task, not scattered data, it outlives the worker that holds it.
+        shared = client.submit(_Sealed(work).open, pure=False)
         futures: list[Any] = []
         for position in range(len(tasks)):
             for task in tasks[position + len(futures) : position + window]:
-                futures.append(client.submit(_Job(work, task), pure=False))
+                futures.append(client.submit(_run, shared, _Sealed(task), pure=False))
             try:
                 yield futures.pop(0).result()
             except KilledWorker:
@@ -72,11 +74,15 @@ def _on_cluster(work: Callable[[Task, Advance], Result], tasks: Sequence[Task], 
                 ) from None
 
 
-class _Job:
-    """Opaque to Dask, which would otherwise take the task's dataclasses apart."""
+class _Sealed:
+    """Opaque to Dask, which would otherwise take dataclasses and partial functions apart."""
 
-    def __init__(self, work: Callable[[Any, Advance], Any], task: Any) -> None:
-        self.work, self.task = work, task
+    def __init__(self, content: Any) -> None:
+        self.content = content
 
-    def __call__(self) -> Any:
-        return self.work(self.task, lambda amount: None)
+    def open(self) -> Any:
+        return self.content
+
+
+def _run(work: Callable[[Any, Advance], Any], task: _Sealed) -> Any:
+    return work(task.open(), lambda amount: None)

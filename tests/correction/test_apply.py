@@ -14,7 +14,7 @@ import pytest
 from flights import error_m, small_flight
 
 import wedgecal
-from wedgecal.commands import apply as apply_command
+from wedgecal.correction import scout
 from wedgecal.sensor.calibration import ScanMode
 
 
@@ -84,9 +84,9 @@ def test_inputs_and_other_peoples_files_are_not_replaced(flight, tmp_path):
 
 
 @pytest.mark.parametrize("share", [0.2, 0.002], ids=["enough", "too little"])
-def test_a_quick_look_at_the_files_gives_the_same_points(flight, tmp_path, monkeypatch, share):
-    monkeypatch.setattr(apply_command, "_SCOUTED_POINTS", share * flight.points)
-    monkeypatch.setattr(apply_command, "_LEAST_SCOUTED_SHARE", 0.0)
+def test_a_glance_at_the_files_gives_the_same_points(flight, tmp_path, monkeypatch, share):
+    monkeypatch.setattr(scout, "GLANCED_POINTS", share * flight.points)
+    monkeypatch.setattr(scout, "LEAST_GLANCED_SHARE", 0.0)
     result = wedgecal.apply(flight.strips, flight.calibration, tmp_path, **flight.options)
     assert error_m(flight, tmp_path) < 0.001
     assert result.warnings == ()

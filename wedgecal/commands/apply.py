@@ -9,8 +9,8 @@ from typing import Unpack
 
 from wedgecal.cluster import map_files
 from wedgecal.correction.files import FileJob, correct_file, file_digest, is_finished
-from wedgecal.correction.mover import Movement, Mover, Unscouted
-from wedgecal.correction.scout import scout
+from wedgecal.correction.mover import Movement, Mover
+from wedgecal.correction.scout import Scout
 from wedgecal.errors import InputError
 from wedgecal.feedback import Notes
 from wedgecal.formats.adjustments import Adjustments, read_adjustments
@@ -34,8 +34,6 @@ from wedgecal.survey.inputs import (
     open_strips,
     require_known,
 )
-
-_SCOUTED_POINTS, _LEAST_SCOUTED_SHARE = 3_000_000, 0.03
 
 
 @dataclass(frozen=True)
@@ -160,35 +158,22 @@ class _Run:
     def _move(
         self, files: list[LasFile], held: Held, record: Record, jobs: list[FileJob], done: dict[FileJob, CorrectedFile]
     ) -> None:
-        """A quick look at the files nearly always shows all their strips. Where it does not, they are read whole."""
         frame = open_frame(files, self.options, self.notes)
         navigation, _ = open_navigation(frame, describe_files(files), self.options, self.notes)
         setting = make_setting(files, frame, navigation, held)
-        share = max(_SCOUTED_POINTS / sum(file.point_count for file in files), _LEAST_SCOUTED_SHARE)
-        for read_share in (share, 1.0) if navigation and share < 0.25 and not self.keep_uncovered else (1.0,):
-            notes = self.notes if read_share == 1 else Notes(quiet=True)
-            try:
-                mover, scanner = scout(
-                    *(files, setting, held, self.calibration, record.adjustments, notes),
-                    read_share=read_share,
-                    keep_uncovered=self.keep_uncovered,
-                    scheduler=self.options.get("scheduler"),
-                )
-            except InputError:
-                if read_share == 1:
-                    raise
-                continue
-            if read_share < 1 and None in mover.changes:
-                continue
-            for sentence in notes.sentences:
-                self.notes.add(sentence)
+        scout = Scout(
+            setting, held, self.calibration, record.adjustments, self.keep_uncovered, self.options.get("scheduler")
+        )
+        left = list(files)
+        for mover, scanner, notes in scout.movers(files, left):
             stated = held.scanner if scanner == Scanner(**held.scanner) else asdict(scanner)
-            try:
-                self._write(mover, Record(Calibration(self.calibration.values, stated), record.adjustments), jobs, done)
-            except Unscouted:
-                continue
-            return
-        raise InputError(f"{setting.where}: the files changed while they were being read. Run the command again.")
+            self._write(mover, Record(Calibration(self.calibration.values, stated), record.adjustments), jobs, done)
+            left[:] = [job.file for job in jobs if job not in done]
+            if not left:
+                for sentence in notes.sentences:
+                    self.notes.add(sentence)
+                return
+        raise InputError(f"{left[0].path}: it changed while it was being read. Run the command again.")
 
     def _write(
         self, mover: Mover | None, record: Record, jobs: list[FileJob], done: dict[FileJob, CorrectedFile]
@@ -199,6 +184,8 @@ class _Run:
         for (totals, sentences), job in zip(results, left, strict=True):
             for sentence in sentences:
                 self.notes.add(sentence)
+            if totals is None:
+                continue
             self.movements.append(totals)
             rms_m = (totals.sum_squares_m2 / max(totals.moved, 1)) ** 0.5
             done[job] = CorrectedFile(

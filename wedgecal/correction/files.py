@@ -7,6 +7,7 @@ from pathlib import Path
 from wedgecal.arrays import Floats
 from wedgecal.cluster import Advance
 from wedgecal.correction.mover import Movement, Mover
+from wedgecal.correction.shift import Unscouted
 from wedgecal.errors import InputError
 from wedgecal.feedback import Notes
 from wedgecal.formats.las import LasFile, open_las
@@ -54,8 +55,13 @@ def is_finished(job: FileJob, *, overwrite: bool) -> bool:
     return not overwrite and record is not None and record.made_from == job.made_from()
 
 
-def correct_file(mover: Mover | None, record: Record, job: FileJob, advance: Advance) -> tuple[Movement, list[str]]:
-    """Write the file, with no change to its points if there is no mover. Returns the totals and the warnings."""
+def correct_file(
+    mover: Mover | None, record: Record, job: FileJob, advance: Advance
+) -> tuple[Movement | None, list[str]]:
+    """Write the file, with no change to its points if there is no mover. Returns the totals and the warnings.
+
+    There are no totals, and no file, if the mover does not know all of these points' strips well enough.
+    """
     totals, notes = Movement(), Notes(quiet=True)
 
     def shift(points: Points) -> Floats | None:
@@ -67,5 +73,8 @@ def correct_file(mover: Mover | None, record: Record, job: FileJob, advance: Adv
             totals = Movement()
         return mover.shift(points, str(job.file.path), totals)
 
-    rewrite_las(job.file, job.output, shift, encode_record(replace(record, made_from=job.made_from())), notes)
+    try:
+        rewrite_las(job.file, job.output, shift, encode_record(replace(record, made_from=job.made_from())), notes)
+    except Unscouted:
+        return None, []
     return totals, notes.sentences

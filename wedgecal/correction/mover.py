@@ -1,36 +1,23 @@
 """How far each point of a chunk moves from one calibration to another."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from wedgecal.arrays import Floats, Ints
+from wedgecal.correction.shift import StripChange, Unscouted, shift_site_m
 from wedgecal.errors import InputError
 from wedgecal.geodesy.localmap import LocalMap
 from wedgecal.jit import map_threads
 from wedgecal.points import Points
-from wedgecal.sensor.optics import Optics
 from wedgecal.survey import timebins as tb
 from wedgecal.survey.geometry import StripGeometry
-from wedgecal.survey.rays import make_rays
+from wedgecal.survey.navigation import MARGIN_S
 from wedgecal.survey.strips import StripIndex
-from wedgecal.timeline import Timeline
 
 _PIECE = 32_768  # small enough to stay in the processor's cache from one kernel to the next
-_BEYOND_STRIP_S = 2.0
-
-
-class Unscouted(Exception):
-    """The quick look at the files missed some of these points' strip."""
-
-
-@dataclass(frozen=True, eq=False)
-class StripChange:
-    geometry: StripGeometry
-    old: Optics
-    new: Optics
-    new_drift: Timeline
+_BEYOND_STRIP_S = MARGIN_S - 1
 
 
 @dataclass
@@ -53,12 +40,15 @@ class Mover:
     index: StripIndex
     changes: Sequence[StripChange | None]
     keep_uncovered: bool
-    trajectory_names: str = field(default="the fitted track")
+    trajectory_names: str
+    final: bool  # it was made from all the points, not from a glance
 
     def shift(self, points: Points, where: str, totals: Movement) -> Floats:
         """The change of each point, in the file's units."""
         bins, rows = tb.tally(points)
         bin_labels = self._labels(bins)
+        if not self.final and any(label >= 0 and not self.changes[label] for label in np.unique(bin_labels)):
+            raise Unscouted
         time_s = self.index.continuous_s(points.time_s)
         out = np.zeros(points.xyz.shape)
 
@@ -66,7 +56,9 @@ class Mover:
             change, chosen = self.changes[task[0]], task[1]
             assert change is not None
             xyz = points.xyz[:, chosen] if isinstance(chosen, slice) else points.xyz.take(chosen, axis=1)
-            shift_m = self._shift_m(change, xyz, time_s[chosen])
+            shift_m = shift_site_m(
+                change, self.local_map, self.local_map.frame.to_site(xyz), time_s[chosen], verify=not self.final
+            )
             squares_m2 = np.einsum("an,an->n", shift_m, shift_m)
             lost, uncovered = np.flatnonzero(np.isnan(squares_m2)), 0
             if len(lost):
@@ -87,15 +79,6 @@ class Mover:
         totals.timeless += int(bins.table[bins.timeless, tb.COUNT].sum())
         return out
 
-    def _shift_m(self, change: StripChange, xyz: Floats, time_s: Floats) -> Floats:
-        """A difference of two reaches, so that whatever else the vendor did to the points stays in them."""
-        geometry = change.geometry
-        sight = geometry.sightlines(self.local_map, self.local_map.frame.to_site(xyz), time_s)
-        rays = make_rays(time_s, sight, change.old, geometry.motion)
-        shift_m = rays.reach_m(change.new, geometry.lever_arm_m, change.new_drift)
-        shift_m -= rays.reach_m(change.old, geometry.lever_arm_m, geometry.drift)
-        return shift_m
-
     def _count_uncovered(self, geometry: StripGeometry, time_s: Floats, where: str) -> int:
         uncovered_s = time_s[~geometry.poses.covers(time_s)]
         if len(uncovered_s) and not self.keep_uncovered and not geometry.strip.minor:
@@ -103,14 +86,14 @@ class Mover:
         return len(uncovered_s)
 
     def _labels(self, bins: tb.TimeBins) -> Ints:
-        """Seconds that the quick look did not see go to the strip being flown then."""
+        """Seconds that a glance did not see go to the strip being flown then."""
         labels = np.where(bins.timeless, -1, self.index.labels_of_bins(bins))
         unknown = np.flatnonzero((labels < 0) & ~bins.timeless)
         if len(unknown):
             start_s, end_s, ids = np.array([(s.start_s, s.end_s, s.source_id) for s in self.index.strips]).T
             first_s, last_s = self.index.continuous_s(bins.table[unknown][:, [tb.FIRST_S, tb.LAST_S]]).T[:, :, None]
             outside_s = np.maximum(start_s - first_s, last_s - end_s).clip(min=0)
-            labels[unknown] = np.argmin(outside_s + 0.5 * (ids != bins.source_id[unknown, None]), axis=1)
+            labels[unknown] = np.argmin(outside_s + 5.0 * (ids != bins.source_id[unknown, None]), axis=1)
             if outside_s[np.arange(len(unknown)), labels[unknown]].max() > _BEYOND_STRIP_S:
                 raise Unscouted
         return labels

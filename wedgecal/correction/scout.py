@@ -1,16 +1,19 @@
-"""Learning each strip's geometry before any point is moved."""
+"""Learning each strip's geometry before its points are moved."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from wedgecal.correction.mover import Mover, StripChange, uncovered_error
+from wedgecal.correction.mover import Mover, uncovered_error
+from wedgecal.correction.shift import StripChange
 from wedgecal.errors import InputError
 from wedgecal.feedback import Notes
 from wedgecal.formats.adjustments import Adjustments
 from wedgecal.formats.las import LasFile
 from wedgecal.jit import map_threads
-from wedgecal.sensor.calibration import NEEDS_WEDGES, Calibration, ScanMode, Scanner, as_vector
+from wedgecal.points import Points
+from wedgecal.sensor.calibration import NEEDS_WEDGES, Calibration, Scanner, as_vector
 from wedgecal.sensor.validity import explain_outside
 from wedgecal.survey.geometry import (
     Setting,
@@ -25,83 +28,113 @@ from wedgecal.survey.geometry import (
 )
 from wedgecal.survey.inputs import Held
 from wedgecal.survey.rays import NO_DRIFT
-from wedgecal.survey.sampling import SamplePlan, sample_files
-from wedgecal.survey.strips import find_strips
+from wedgecal.survey.sampling import Sample, SamplePlan, merge_samples, sample_files
+from wedgecal.survey.strips import StripIndex, find_strips
+
+GLANCED_POINTS, LEAST_GLANCED_SHARE = 3_000_000, 0.03
+_WORTH_A_GLANCE = 0.25
+_MOST_MISSED_SHARE = 0.1
 
 
-def scout(
-    files: Sequence[LasFile],
-    setting: Setting,
-    held: Held,
-    calibration: Calibration,
-    adjustments: Adjustments | None,
-    notes: Notes,
-    *,
-    read_share: float,
-    keep_uncovered: bool,
-    scheduler: str | None,
-) -> tuple[Mover, Scanner]:
-    """A mover for these files, from that share of their points, and the design that it uses."""
-    sample = sample_files(files, SamplePlan(setting.local_map.frame, read_share=read_share), scheduler)
-    index = find_strips(sample.bins, notes)
-    pulses = pulses_by_strip(index, sample.pulses)
-    sightings = sight_strips(index.strips, pulses, setting, notes)
-    values = as_vector(calibration.values)
-    needs_wedges = bool(np.any((values != setting.values) & NEEDS_WEDGES))
-    seen = [each for each in sightings if isinstance(each, Sighting)]
-    if needs_wedges:
-        require_one_flower(index, sample.pulses, seen, setting.where)
-    scanner = choose_design(seen, held.scanner, notes) if needs_wedges else setting.scanner
+@dataclass(frozen=True, eq=False)
+class Scout:
+    setting: Setting
+    held: Held
+    calibration: Calibration
+    adjustments: Adjustments | None
+    keep_uncovered: bool
+    scheduler: str | None
 
-    def geometry_of(sighting: Sighting | Unsighted) -> StripGeometry | Unsighted:
-        if isinstance(sighting, Unsighted):
-            return sighting
-        return with_motion(sighting, setting, scanner) if needs_wedges else sighting.geometry
+    def movers(self, files: Sequence[LasFile], left: Sequence[LasFile]) -> Iterator[tuple[Mover, Scanner, Notes]]:
+        """Ever better informed movers, with the design that each uses. The caller empties `left` as it goes.
 
-    names = setting.navigation.names if setting.navigation else "the fitted track"
-    for sighting, own in zip(sightings, pulses, strict=True):
-        if isinstance(sighting, Sighting) and sighting.covered_share < 1 and not keep_uncovered:
-            strip, covered = sighting.geometry.strip, sighting.geometry.poses.covers(own.time_s)
-            if not strip.minor:
-                raise uncovered_error(setting.where, names, strip.number, own.time_s[~covered])
+        A glance at all files nearly always shows all strips. Then come the files that it did not serve, read whole,
+        and last all files. Only that last look may refuse the input.
+        """
+        share = max(GLANCED_POINTS / sum(file.point_count for file in files), LEAST_GLANCED_SHARE)
+        if self.setting.navigation and share < _WORTH_A_GLANCE and not self.keep_uncovered:
+            try:
+                glance = self._sample(files, share)
+                yield self._mover(glance, final=False)
+                if len(left) < len(files) / 2:
+                    yield self._mover(merge_samples([glance, self._sample(left, 1.0)]), final=False)
+            except InputError:
+                pass
+        yield self._mover(self._sample(files, 1.0), final=True)
 
-    geometries = map_threads(geometry_of, sightings)
-    failed = [each for each in geometries if isinstance(each, Unsighted) and not each.strip.minor]
-    if failed and (not keep_uncovered or all(isinstance(each, Unsighted) for each in geometries)):
-        some_work = len(failed) < len(geometries)
-        raise InputError(f"{failed[0].error}{' Or add --keep-uncovered to leave it as it is.' if some_work else ''}")
-    for each in failed:
-        notes.add(f"Strip {each.strip.number} was left as it is, because {each.cause}.")
+    def _sample(self, files: Sequence[LasFile], share: float) -> Sample:
+        return sample_files(files, SamplePlan(self.setting.local_map.frame, read_share=share), self.scheduler)
 
-    changes: list[StripChange | None] = []
-    for geometry in geometries:
-        if isinstance(geometry, Unsighted):
-            changes.append(None)
-            continue
+    def _mover(self, sample: Sample, *, final: bool) -> tuple[Mover, Scanner, Notes]:
+        setting, notes, values = self.setting, Notes(quiet=True), as_vector(self.calibration.values)
+        index = find_strips(sample.bins, notes)
+        pulses = pulses_by_strip(index, sample.pulses)
+        sightings = sight_strips(index.strips, pulses, setting, notes)
+        self._require_coverage(sightings, pulses)
+        scanner, needs_wedges = setting.scanner, bool(np.any((values != setting.values) & NEEDS_WEDGES))
+        if needs_wedges:
+            seen = [each for each in sightings if isinstance(each, Sighting)]
+            require_one_flower(index, sample.pulses, seen, setting.where)
+            scanner = choose_design(seen, self.held.scanner, notes)
+
+        def geometry_of(sighting: Sighting | Unsighted) -> StripGeometry | Unsighted:
+            if isinstance(sighting, Unsighted):
+                return sighting
+            return with_motion(sighting, setting, scanner) if needs_wedges else sighting.geometry
+
+        geometries = map_threads(geometry_of, sightings)
+        self._require_geometry([each for each in geometries if isinstance(each, Unsighted)], index, final, notes)
+        changes = [
+            self._change(each, scanner, notes) if isinstance(each, StripGeometry) else None for each in geometries
+        ]
+        if self.adjustments and all(change is None or change.new_drift is NO_DRIFT for change in changes):
+            raise InputError(
+                f"{setting.where}: the adjustments are for other times than these strips'. They hold only for the "
+                "flight that was calibrated; leave out --adjustments."
+            )
+        self._warn_outside([change.geometry for change in changes if change], notes)
+        return Mover(setting.local_map, index, changes, self.keep_uncovered, self._names, final), scanner, notes
+
+    @property
+    def _names(self) -> str:
+        return self.setting.navigation.names if self.setting.navigation else "the fitted track"
+
+    def _require_coverage(self, sightings: Sequence[Sighting | Unsighted], pulses: Sequence[Points]) -> None:
+        for sighting, own in zip(sightings, pulses, strict=True):
+            if isinstance(sighting, Sighting) and sighting.covered_share < 1 and not self.keep_uncovered:
+                strip, covered = sighting.geometry.strip, sighting.geometry.poses.covers(own.time_s)
+                if not strip.minor:
+                    raise uncovered_error(self.setting.where, self._names, strip.number, own.time_s[~covered])
+
+    def _require_geometry(self, failed: Sequence[Unsighted], index: StripIndex, final: bool, notes: Notes) -> None:
+        lost, total = sum(each.strip.count for each in failed), sum(strip.count for strip in index.strips)
+        if not final and lost < _MOST_MISSED_SHARE * total:
+            return
+        failed = [each for each in failed if not each.strip.minor]
+        if failed and (not self.keep_uncovered or lost == total):
+            raise InputError(f"{failed[0].error}{' Or add --keep-uncovered to leave it as it is.' * (lost < total)}")
+        for each in failed:
+            notes.add(f"Strip {each.strip.number} was left as it is, because {each.cause}.")
+
+    def _change(self, geometry: StripGeometry, scanner: Scanner, notes: Notes) -> StripChange:
         strip = geometry.strip
-        drift = adjustments.for_span(strip.start_s, strip.end_s, strip.number) if adjustments else None
-        if adjustments and drift is None and not strip.minor:
+        drift = self.adjustments.for_span(strip.start_s, strip.end_s, strip.number) if self.adjustments else None
+        if self.adjustments and drift is None and not strip.minor:
             notes.add(
                 f"The adjustments have nothing for the time of strip {strip.number}; it gets the calibration only."
             )
-        old, new = geometry.optics(setting.values, scanner), geometry.optics(values, scanner)
-        changes.append(StripChange(geometry, old, new, drift or NO_DRIFT))
-    if adjustments and all(change is None or change.new_drift is NO_DRIFT for change in changes):
-        raise InputError(
-            f"{setting.where}: the adjustments are for other times than these strips'. They hold only for the flight "
-            "that was calibrated; leave out --adjustments."
+        old, new = (
+            geometry.optics(values, scanner) for values in (self.setting.values, as_vector(self.calibration.values))
         )
-    _warn_outside(calibration.flown, [change.geometry for change in changes if change], notes)
-    return Mover(setting.local_map, index, changes, keep_uncovered, names), scanner
+        return StripChange(geometry, old, new, drift or NO_DRIFT)
 
-
-def _warn_outside(flown: Sequence[ScanMode], geometries: Sequence[StripGeometry], notes: Notes) -> None:
-    outside: dict[str, list[str]] = {}
-    for geometry in geometries:
-        if geometry.motion and (reason := explain_outside(flown, geometry.motion.mode)):
-            outside.setdefault(reason, []).append(str(geometry.strip.number))
-    for reason, numbers in outside.items():
-        notes.add(
-            f"Strip{'s' * (len(numbers) > 1)} {', '.join(numbers)}: outside what the calibration holds for: {reason}. "
-            "The points were corrected all the same; check them, or calibrate with such a line."
-        )
+    def _warn_outside(self, geometries: Sequence[StripGeometry], notes: Notes) -> None:
+        outside: dict[str, list[str]] = {}
+        for geometry in geometries:
+            if geometry.motion and (reason := explain_outside(self.calibration.flown, geometry.motion.mode)):
+                outside.setdefault(reason, []).append(str(geometry.strip.number))
+        for reason, numbers in outside.items():
+            notes.add(
+                f"Strip{'s' * (len(numbers) > 1)} {', '.join(numbers)}: outside what the calibration holds for: "
+                f"{reason}. The points were corrected all the same; check them, or calibrate with such a line."
+            )

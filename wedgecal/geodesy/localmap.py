@@ -11,6 +11,7 @@ from wedgecal.jit import inline, kernel
 from wedgecal.vectors import Mat3, Vec3, cross, dot, scale
 
 CELL_M = 2000.0
+_PER_M = 1 / CELL_M
 _MOST_CELLS = 4096
 _U, _V = (grid.ravel() for grid in np.meshgrid(*[np.array([-0.43, 0.0, 0.43]) * CELL_M] * 2))
 _FIT = np.linalg.pinv(np.stack([np.ones(9), _U, _V, _U * _U, _U * _V, _V * _V], axis=1))
@@ -51,7 +52,7 @@ class LocalMap:
 @inline
 def find_cell(places: Ints, count: int, site_m: Vec3, hint: int) -> int:
     """The point's cell among the first `count`, or −1. Neighbouring points mostly share the `hint`."""
-    column, row = math.floor(site_m[0] / CELL_M + 0.5), math.floor(site_m[1] / CELL_M + 0.5)
+    column, row = math.floor(site_m[0] * _PER_M + 0.5), math.floor(site_m[1] * _PER_M + 0.5)
     if hint >= 0 and places[hint, 0] == column and places[hint, 1] == row:
         return hint
     for cell in range(count):
@@ -66,8 +67,8 @@ def _occupied(site_m: Floats, places: Ints) -> int:
     for i in range(site_m.shape[1]):
         cell = find_cell(places, count, (site_m[0, i], site_m[1, i], 0.0), cell)
         if cell < 0 and count < len(places):
-            places[count, 0] = math.floor(site_m[0, i] / CELL_M + 0.5)
-            places[count, 1] = math.floor(site_m[1, i] / CELL_M + 0.5)
+            places[count, 0] = math.floor(site_m[0, i] * _PER_M + 0.5)
+            places[count, 1] = math.floor(site_m[1, i] * _PER_M + 0.5)
             count += 1
     return count
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wedgecal.arrays import Bools, Floats
-from wedgecal.geodesy.earth import ecef_from_geodetic, ecef_from_ned, ned_from_body
+from wedgecal.geodesy.earth import ecef_from_geodetic, quaternions
 from wedgecal.geodesy.trajectory import Trajectory
 from wedgecal.jit import inline
 from wedgecal.timeline import between
@@ -27,12 +27,14 @@ class Poses(NamedTuple):
 
 def make_poses(trajectory: Trajectory, longest_step_s: float | None = None) -> Poses:
     """Needs two samples or more."""
-    attitude = ned_from_body(trajectory.roll_rad, trajectory.pitch_rad, trajectory.heading_rad)
-    quaternions = (ecef_from_ned(trajectory.lat_rad, trajectory.lon_rad) * attitude).as_quat()
+    place = quaternions(np.zeros(1), -trajectory.lat_rad - np.pi / 2, trajectory.lon_rad)
+    attitude = quaternions(trajectory.roll_rad, trajectory.pitch_rad, trajectory.heading_rad)
+    vector = place[3] * attitude[:3] + attitude[3] * place[:3] + np.cross(place[:3], attitude[:3], axis=0)
+    turns = np.vstack([vector, place[3] * attitude[3] - np.sum(place[:3] * attitude[:3], axis=0)])
     # q and −q are one rotation, but interpolating between them is not.
-    quaternions[1:] *= np.cumprod(np.where(np.sum(quaternions[1:] * quaternions[:-1], axis=1) < 0, -1, 1))[:, None]
+    turns[:, 1:] *= np.cumprod(np.where(np.sum(turns[:, 1:] * turns[:, :-1], axis=0) < 0, -1, 1))
     position_m = ecef_from_geodetic(trajectory.lat_rad, trajectory.lon_rad, trajectory.height_m)
-    table = np.ascontiguousarray(np.hstack([position_m.T, quaternions]))
+    table = np.ascontiguousarray(np.vstack([position_m, turns]).T)
     return Poses(np.array(trajectory.time_s, dtype=float), table, longest_step_s or trajectory.longest_step_s)
 
 

@@ -14,7 +14,7 @@ from wedgecal.geodesy.poses import Poses, make_poses
 from wedgecal.geodesy.trajectory import NavigationAccuracy, Trajectory
 from wedgecal.survey.strips import Strip
 
-MARGIN_S = 5.0  # a strip's span may come from a sample of its points
+MARGIN_S = 20.0  # a strip's span may come from a sample of its points
 _FARTHEST_M = 15_000.0
 
 
