@@ -139,7 +139,8 @@ def main() -> int:
         summary = json.loads((out / "cal" / "summary.json").read_text())
         inputs = summary["inputs"]
         print(
-            f"{name}: {inputs['points'] / 1e6:.0f} million points, {len(summary['strips'])} strips, {len(inputs['files'])} files"
+            f"{name}: {inputs['points'] / 1e6:.0f} million points, {len(summary['strips'])} strips, "
+            f"{len(inputs['files'])} files"
         )
         for command, (baseline, most) in GOALS.items():
             (seconds, gigabytes), baseline_s = results[command], results[baseline][0]

@@ -137,7 +137,8 @@ def main() -> int:
     print(f"{within:.1%} of the values lie within 2 sigma of the truth (wanted: 90% to 99%)")
     print(f"{np.mean([np.abs(trial.sigmas_off) > 4 for trial in trials]):.2%} lie beyond 4 sigma")
     print(
-        f"The RMS of actual over predicted point error is {ratio:.2f} (wanted: 0.6 to 1.5); the largest is {max(ratios):.1f}"
+        f"The RMS of actual over predicted point error is {ratio:.2f} (wanted: 0.6 to 1.5); the largest is "
+        f"{max(ratios):.1f}"
     )
     print(f"{sum(trial.false_alarms > 0 for trial in trials)} of {len(trials)} flights had a false alarm")
     return 0 if 0.90 <= within <= 0.99 and 0.6 <= ratio <= 1.5 else 1

@@ -90,6 +90,12 @@ def test_a_weak_flight_owns_up_to_it(tmp_path, tables):
     assert result.predicted_error_m > max(0.05, corrected_error_m(flight, result, tmp_path) / 2.5)
 
 
+def test_a_precise_scanner_on_a_poor_trajectory_does_not_run_away(tmp_path):
+    flight, result = calibrated(tmp_path, navigation="tactical", noise={"range": 0.002}, lines=CIRCLES[:2])
+    assert result.summary["navigation"]["roll_pitch_deg"] == pytest.approx(0.006, rel=0.5)
+    assert corrected_error_m(flight, result, tmp_path) < 2 * result.predicted_error_m < 0.2
+
+
 def test_a_calibrated_scanner_keeps_its_values(tmp_path):
     held = {"imu": {"omega": 0.05}, "wedge1": {"position_offset": -0.4}}
     _, result = calibrated(tmp_path, calibration=held, processed_with=held)

@@ -17,7 +17,6 @@ FLIGHTS = {
     "one pair of circles": small_scenario(navigation="tactical", lines=PAIR, seed=3),
     "one pair, another unit": small_scenario(navigation="tactical", lines=PAIR, seed=1),
 }
-RUNS_AWAY = pytest.mark.xfail(strict=True, reason="calibrate takes the navigation for 15 times worse than it is")
 
 
 def calibrated(scenario, folder):
@@ -25,7 +24,7 @@ def calibrated(scenario, folder):
     return flight, wedgecal.calibrate(flight.strips, control=flight.control, **flight.options)
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[RUNS_AWAY] * ("another" in name)) for name in FLIGHTS])
+@pytest.mark.parametrize("name", FLIGHTS)
 def test_it_predicts_what_calibrate_will_report(tmp_path, name):
     plan, (flight, result) = wedgecal.plan(FLIGHTS[name]), calibrated(FLIGHTS[name], tmp_path)
     assert 0.5 < plan.predicted_error_m / result.predicted_error_m < 2

@@ -106,7 +106,7 @@ def assess(problem: Problem, quick: Problem, fit: Fit) -> Findings:
 
 
 def _residuals_m(fit: Fit, distance_m: Floats) -> Floats:
-    return np.where(shared(fit.patches), residuals_m(distance_m, fit.weights.look, fit.patches.patch), np.nan)
+    return np.where(shared(fit.patches), residuals_m(distance_m, fit.lone_weights, fit.patches.patch), np.nan)
 
 
 def _uncorrected_residuals_m(fit: Fit) -> Floats:

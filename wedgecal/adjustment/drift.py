@@ -25,7 +25,7 @@ LEVEL, WANDER = 0, 1
 _SCALE_LIMITS = (0.02, 2000.0)
 _PULL = 4.0  # how many observations' worth each estimate leans on the ones around it
 _PROBES = 32
-_FINE_STEP_S = 2.0
+_WAYS_IN_A_STRETCH = 4  # about how many independent errors the looks of a third of a step share
 _ODD_RATIO, _ODD_CHANCE, _SUSPECT_CHANCE = 2.5, 1e-4, 2e-2
 
 
@@ -95,20 +95,19 @@ class DriftPrior:
 
 
 def missed_drift_m2(looks: Observations, patches: Patches, knots: Knots, prior: DriftPrior) -> Floats:
-    """What to add to each look's variance where the knots are too far apart to follow the drift.
+    """What to add to each look's variance for the drift between the knots.
 
-    The looks of one stretch of a strip share that error, so together they must count as only a few.
+    The looks of one stretch of a strip share that error, so together they must count as only a few. Otherwise
+    a precise scanner on a poor trajectory explains it by huge errors in the directions that the data hardly see.
     """
     step_s = knots.step_s[patches.strip]
-    if step_s.max() <= _FINE_STEP_S:
-        return np.zeros(len(step_s))
     by_drift = np.add.reduceat(looks.by_knot, looks.offsets[:-1])
     # A random walk departs from its best broken line by a variance of rate² · step / 15.
-    variance_m2 = np.sum((by_drift * prior.rate[patches.strip]) ** 2, axis=1) * (step_s - _FINE_STEP_S).clip(min=0) / 15
+    variance_m2 = np.sum((by_drift * prior.rate[patches.strip]) ** 2, axis=1) * step_s / 15
     third = (3 * (patches.first_s - knots.first_s[patches.strip]) / step_s).astype(int) % 3
     is_sloped = 1 - patches.normal[2, patches.patch] ** 2 > SLOPED
     stretch = (3 * looks.first_knot + third) * 2 + is_sloped
-    return np.asarray(variance_m2 * np.bincount(stretch)[stretch] / 2)
+    return np.asarray(variance_m2 * np.bincount(stretch)[stretch] / _WAYS_IN_A_STRETCH)
 
 
 def _believed(level_scale: Floats, stated: bool) -> Floats:

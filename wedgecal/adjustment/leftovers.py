@@ -1,18 +1,19 @@
 """Patterns left in the residuals: the signs of a fault that the model lacks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wedgecal.adjustment.normals import form_normals, lay_out
 from wedgecal.adjustment.observations import DISTANCE, HARMONIC, TIMING
-from wedgecal.adjustment.posterior import inverse
+from wedgecal.adjustment.posterior import Posterior, inverse
 from wedgecal.adjustment.solver import Fit, Problem
-from wedgecal.adjustment.weights import shared
+from wedgecal.adjustment.weights import Weights, shared
 from wedgecal.arrays import Floats, Ints, nmad, rms
 from wedgecal.sensor.cone import widest_fov_deg
 
 _HARMONIC_PRIOR_DEG, _TIMING_PRIOR_S = 0.1, 0.2
-# Looks share errors that their weights do not know of, so a fault must be far beyond chance, and must matter.
+# A fault must be far beyond chance, and large enough to matter.
 _HARMONIC_CHI2, _HARMONIC_SHIFT_M = 50.0, 0.003
 _TIMING_SIGMAS, _TIMING_SHIFT_M = 4.5, 0.02
 _PATTERN_M, _PATTERN_SHARE, _PATTERN_SIGMAS = 0.002, 0.25, 4.0
@@ -57,7 +58,17 @@ class Profile:
 def find_faults(problem: Problem, fit: Fit) -> list[Fault]:
     """Estimates each suspect beside the parameters, from the normal equations at hand."""
     faults = []
-    sizes, sigmas, chi2, bias_m = _estimated(problem, fit, np.arange(DISTANCE)[HARMONIC], _HARMONIC_PRIOR_DEG)
+    # A harmonic changes within each turn of the wedges, so the slow errors that looks share cannot mimic it.
+    state, weights = fit.state, Weights(fit.lone_weights, fit.weights.control)
+    normals = form_normals(fit.looks, fit.patches, weights, lay_out(fit.patches, state.knots))
+    linearised_at = (
+        state.correction - fit.posterior.d_correction,
+        state.values - fit.posterior.d_values - problem.start,
+    )
+    sharp = replace(
+        fit, posterior=Posterior(normals, state.drift_prior.whitening(state.knots), *linearised_at, problem.free)
+    )
+    sizes, sigmas, chi2, bias_m = _estimated(problem, sharp, np.arange(DISTANCE)[HARMONIC], _HARMONIC_PRIOR_DEG)
     # One wedge bends the beam by a quarter of the widest field of view.
     lever_m = np.median(problem.samples[0].rays.range_m[::100]) * np.radians(
         widest_fov_deg(problem.samples[0].scanner) / 4

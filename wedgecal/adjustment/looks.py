@@ -21,7 +21,10 @@ HEIGHT_M, SLOPE_X, SLOPE_Y, RMS_M, COUNT, LEVERAGE, TILT_LEVERAGE = range(7)
 
 @dataclass(frozen=True, eq=False)
 class Looks:
-    """The looks of one strip. Look k has the points `rows[starts[k]:stops[k]]`, in time order, with those `weights`."""
+    """The looks of one strip. Look k has the points `rows[starts[k]:stops[k]]`, in time order.
+
+    `weights` has a row for each of `rows`: that point's share in the height at the centre, and in the two slopes.
+    """
 
     rows: Ints
     weights: Floats
@@ -88,7 +91,7 @@ def _groups(keys: Ints, time_s: Floats) -> tuple[Ints, Ints]:
 
 
 def _fitted(site_m: Floats, rows: Ints, starts: Ints, stops: Ints, centre_m: Floats) -> Looks:
-    weights, table = np.ones(len(rows), np.float32), np.empty((len(starts), 7))
+    weights, table = np.ones((len(rows), 3), np.float32), np.empty((len(starts), 7))
     run_blocks(_fit, len(starts), site_m, rows, starts, stops, centre_m, weights, table, block=2048)
     return Looks(rows, weights, starts, stops, centre_m, table)
 
@@ -126,7 +129,7 @@ def _fit(
             n = su = sv = sz = suu = suv = svv = suz = svz = 0.0
             for j in range(first, last):
                 u, v, z = _offset_m(site_m, rows[j], centre_m, look, base_m)
-                w = float(weights[j])
+                w = float(weights[j, 0])
                 n, su, sv, sz = n + w, su + w * u, sv + w * v, sz + w * z
                 suu, suv, svv = suu + w * u * u, suv + w * u * v, svv + w * v * v
                 suz, svz = suz + w * u * z, svz + w * v * z
@@ -139,18 +142,20 @@ def _fit(
             for j in range(first, last):
                 u, v, z = _offset_m(site_m, rows[j], centre_m, look, base_m)
                 du, dv = u - mu, v - mv
-                square = weights[j] * (z - mz - slope_x * du - slope_y * dv) ** 2
+                square = weights[j, 0] * (z - mz - slope_x * du - slope_y * dv) ** 2
                 total += square
                 gain = square / max(1 - 1 / n - (iuu * du * du + 2 * iuv * du * dv + ivv * dv * dv), 1e-6)
                 if gain > worst:
                     worst, worst_j = gain, j
             if attempt == 3 or n < FEWEST_POINTS + 2 or worst * (n - 4) <= 36 * (total - worst) + 1e-4:
                 break
-            weights[worst_j] = 0.0
+            weights[worst_j, 0] = 0.0
         pull_u, pull_v = iuu * mu + iuv * mv, iuv * mu + ivv * mv
         for j in range(first, last):
             u, v, z = _offset_m(site_m, rows[j], centre_m, look, base_m)
-            weights[j] *= 1 / n - pull_u * (u - mu) - pull_v * (v - mv)
+            weights[j, 1] = weights[j, 0] * (iuu * (u - mu) + iuv * (v - mv))
+            weights[j, 2] = weights[j, 0] * (iuv * (u - mu) + ivv * (v - mv))
+            weights[j, 0] *= 1 / n - pull_u * (u - mu) - pull_v * (v - mv)
         table[look, HEIGHT_M] = base_m + mz - slope_x * mu - slope_y * mv
         table[look, SLOPE_X], table[look, SLOPE_Y] = slope_x, slope_y
         table[look, RMS_M] = sqrt(total / (n - 3) / (1 + slope_x * slope_x + slope_y * slope_y))

@@ -1,6 +1,7 @@
 """Each look's distance from its patch's plane, and the derivatives of that distance."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -51,28 +52,14 @@ def observe(
     out = Observations(np.zeros((len(first_knot), DISTANCE + 1)), first_knot, offsets, np.zeros((offsets[-1], 6)))
     drifts = knots.timelines(correction)
     planes = (patches.patch, patches.centre_m, patches.normal, patches.sure_normal)
-    for part in patches.parts:
-        sample, looks = samples[part.strip], part.looks
-        rays = (
-            sample.rays.time_s,
-            sample.rays.range_m,
-            sample.rays.aim,
-            sample.rays.site_from_body,
-            sample.origin_site_m,
-        )
-        scanner = (sample.geometry.optics(values, sample.scanner), sample.geometry.lever_arm_m, drifts[part.strip])
-        members = (looks.rows, looks.weights, looks.starts, looks.stops, part.positions)
-        run_blocks(
-            _observe,
-            len(part.positions),
-            *scanner,
-            int(knots.starts[part.strip]),
-            rays,
-            members,
-            planes,
-            out,
-            block=512,
-        )
+    for strip, parts in groupby(patches.parts, lambda part: part.strip):
+        sample, first = samples[strip], int(knots.starts[strip])
+        optics, own = sample.geometry.optics(values, sample.scanner), sample.rays
+        scanner = (optics, sample.geometry.lever_arm_m, drifts[strip], first)
+        rays = (own.time_s, own.range_m, own.aim, own.beams_body(optics), own.site_from_body, sample.origin_site_m)
+        for part in parts:
+            members = (part.looks.rows, part.looks.weights, part.looks.starts, part.looks.stops, part.positions)
+            run_blocks(_observe, len(part.positions), *scanner, rays, members, planes, out, block=512)
     return out
 
 
@@ -84,57 +71,57 @@ def _observe(
     lever_arm_m: Vec3,
     drift: Timeline,
     strip_knot: int,
-    rays: tuple[Floats, Floats, Floats, Floats, Floats],
+    rays: tuple[Floats, Floats, Floats, Floats, Floats, Floats],
     members: tuple[Ints, Floats, Ints, Ints, Ints],
     planes: tuple[Ints, Floats, Floats, Floats],
     out: Observations,
 ) -> None:
-    time_s, range_m, aim, site_from_body, origin_m = rays
+    """Derivatives must not share the ranges' noise, or least squares bends the weak directions to shrink that noise.
+
+    So they are taken where each ray meets the patch's plane, with weights that centre those places on the patch.
+    """
+    time_s, range_m, aim, beams, site_from_body, origin_m = rays
     rows, weights, starts, stops, positions = members
     patches, centres_m, normals, sure_normals = planes
-    table, by_knot = out.table, out.by_knot
-    gradient = np.zeros(DISTANCE + 1)
+    table, by_knot, offsets = out.table, out.by_knot, out.offsets
+    gradient, to_plane_m = np.zeros(DISTANCE), np.empty(np.max(stops[start:stop] - starts[start:stop]))
     for look in range(start, stop):
-        at = positions[look]
-        centre_m, normal, sure = (
-            column(centres_m, patches[at]),
-            column(normals, patches[at]),
-            column(sure_normals, patches[at]),
-        )
+        at, patch = positions[look], patches[positions[look]]
+        centre_m, normal, sure = column(centres_m, patch), column(normals, patch), column(sure_normals, patch)
+        slid_m = (0.0, 0.0, 0.0)
         for j in range(starts[look], stops[look]):
-            i, weight = rows[j], float(weights[j])
-            matrix = matrix_at(site_from_body, i)
-            has_wedges = len(aim) == 2
-            beam, first, second = trace(optics, aim[0, i] * has_wedges, aim[1, i] * has_wedges)
-            if not has_wedges:
-                beam = times(optics.body_from_scanner, column(aim, i))
+            i, matrix, beam = rows[j], matrix_at(site_from_body, rows[j]), column(beams, rows[j])
             knot, share = bracket(drift, time_s[i])
             shift_m, turn_rad = drift_at(drift, knot, share)
-            distance_m = range_m[i] + optics.range_offset_m
-            reach_m = reach(matrix, blend(1.0, lever_arm_m, distance_m, beam), shift_m, turn_rad)
-            gradient[DISTANCE] = dot(normal, subtract(add(column(origin_m, i), reach_m), centre_m))
+            reach_m = reach(
+                matrix, blend(1.0, lever_arm_m, range_m[i] + optics.range_offset_m, beam), shift_m, turn_rad
+            )
+            distance_m = dot(normal, subtract(add(column(origin_m, i), reach_m), centre_m))
+            table[at, DISTANCE] += weights[j, 0] * distance_m
+            to_plane_m[j - starts[look]] = -distance_m / min(dot(normal, times(matrix, beam)), -_MOST_GRAZING)
+            slid_m = blend(1.0, slid_m, weights[j, 0] * to_plane_m[j - starts[look]], times(matrix, beam))
 
-            # Derivatives are taken where the ray meets the plane. At the measured range they would share its noise,
-            # and least squares would widen the cone to make that noise look smaller.
-            distance_m -= gradient[DISTANCE] / min(dot(normal, times(matrix, beam)), -_MOST_GRAZING)
-            arm_m, normal_body = blend(1.0, lever_arm_m, distance_m, beam), transposed_times(matrix, sure)
-            pull_body = scale(distance_m, normal_body)
-            misalignment_gradient(optics, beam, pull_body, gradient)
+        for j in range(starts[look], stops[look]):
+            i, beam = rows[j], column(beams, rows[j])
+            weight = weights[j, 0] - slid_m[0] * weights[j, 1] - slid_m[1] * weights[j, 2]
+            length_m = range_m[i] + optics.range_offset_m + to_plane_m[j - starts[look]]
+            normal_body = transposed_times(matrix_at(site_from_body, i), sure)
+            misalignment_gradient(optics, beam, scale(length_m, normal_body), gradient)
             gradient[RANGE_OFFSET] = dot(normal_body, beam)
-            if has_wedges:
-                wedge_gradient(optics, first, second, pull_body, gradient)
+            if len(aim) == 2:
+                _, first, second = trace(optics, aim[0, i], aim[1, i])
+                wedge_gradient(optics, first, second, scale(length_m, normal_body), gradient)
                 gradient[23] = gradient[8] * first.cos_psi - gradient[9] * first.sin_psi
                 gradient[24] = 2 * gradient[8] * first.sin_psi
                 gradient[25] = gradient[16] * second.cos_psi - gradient[17] * second.sin_psi
                 gradient[26] = 2 * gradient[16] * second.sin_psi
             velocity = (float(site_from_body[i, 9]), float(site_from_body[i, 10]), float(site_from_body[i, 11]))
             gradient[TIMING] = dot(sure, velocity)
-            for k in range(DISTANCE + 1):
+            for k in range(DISTANCE):
                 table[at, k] += weight * gradient[k]
-            by_turn = scale(RAD_PER_DEG, cross(arm_m, normal_body))
-            row = min(
-                max(out.offsets[at] + strip_knot + knot - out.first_knot[at], out.offsets[at]), out.offsets[at + 1] - 2
-            )
+            by_turn = scale(RAD_PER_DEG, cross(blend(1.0, lever_arm_m, length_m, beam), normal_body))
+            knot, share = bracket(drift, time_s[i])
+            row = min(max(offsets[at] + strip_knot + knot - out.first_knot[at], offsets[at]), offsets[at + 1] - 2)
             for k in range(3):
                 by_knot[row, k] += weight * (1 - share) * sure[k]
                 by_knot[row + 1, k] += weight * share * sure[k]

@@ -62,6 +62,7 @@ class Fit:
     patches: Patches
     looks: Observations
     weights: Weights
+    lone_weights: Floats  # of the looks, as if they shared no error
     posterior: Posterior
     residual_m: Floats
     effect: Effect
@@ -104,8 +105,8 @@ def come_close(problem: Problem) -> Fit:
     prior = DriftPrior.initial(len(problem.samples), problem.navigation_sigmas)
     state = State(problem.start, knots, np.zeros((len(knots), 6)), prior)
     cell_m = choose_cell_m(problem.samples, problem.start)
-    for count in range(15):
-        fit = run_round(problem, state, cell_m, select(problem, state, cell_m, 0.05), refits=int(count > 1))
+    for _ in range(15):
+        fit = run_round(problem, state, cell_m, select(problem, state, cell_m, 0.05), refits=0)
         state = fit.state
         if fit.step_m < max(0.05, 0.5 * fit.error_m):
             break
@@ -121,7 +122,7 @@ def fits_better(problem: Problem, other: Problem, fit: Fit) -> bool:
         if rival.step_m < 0.01:
             break
     own = run_round(problem, fit.state, fit.cell_m, fit.patches, refits=0, reweightings=2)
-    variance_m2 = 1 / np.sqrt(own.weights.look * rival.weights.look)
+    variance_m2 = 1 / np.sqrt(own.lone_weights * rival.lone_weights)
 
     def cost(each: Fit) -> float:
         prior = np.sum(((each.state.values - problem.start) / PRIOR_SIGMAS) ** 2)
@@ -141,7 +142,7 @@ def refine(problem: Problem, quick: Problem, fit: Fit) -> Fit:
         state = fit.state
         if count and fit.settled:
             break
-    verdict = judge_control(fit.looks, fit.patches, fit.weights.look, fit.posterior, problem.control_sigma_m)
+    verdict = judge_control(fit.looks, fit.patches, fit.lone_weights, fit.posterior, problem.control_sigma_m)
     state = replace(state, control=verdict)
     patches = select(problem, state, cell_m)
     for _ in range(5):
@@ -170,9 +171,9 @@ def run_round(
     layout = lay_out(patches, state.knots)
     control = state.control.weights(patches) if state.control else np.zeros(len(patches.control))
     distance_m, prior = looks.distance_m, state.drift_prior
-    missed_m2 = missed_drift_m2(looks, patches, state.knots, prior) if np.diff(state.knots.starts).max() > 2 else 0.0
     for _ in range(reweightings):
-        weights = Weights(1 / (1 / robust_weights(distance_m, patches) + missed_m2), control)
+        alone = robust_weights(distance_m, patches)
+        weights = Weights(1 / (1 / alone + missed_drift_m2(looks, patches, state.knots, prior)), control)
         normals = form_normals(looks, patches, weights, layout)
         for refit in range(refits + 1):
             whitening = prior.whitening(state.knots)
@@ -187,8 +188,10 @@ def run_round(
     values, correction = state.values + posterior.d_values, state.correction + posterior.d_correction
     effect = effect_on(problem.samples, values)
     state = replace(state, values=values, correction=correction, drift_prior=prior)
-    residual_m = residuals_m(distance_m, weights.look, patches.patch)
-    fit = Fit(state, patches, looks, weights, posterior, residual_m, effect, cell_m, effect.shift_m(posterior.d_values))
+    residual_m = residuals_m(distance_m, alone, patches.patch)
+    fit = Fit(
+        state, patches, looks, weights, alone, posterior, residual_m, effect, cell_m, effect.shift_m(posterior.d_values)
+    )
     logger.debug(
         "%d looks, cell %.1f m, %d knots: step %.4f m, misfit %.4f m, error %.4f m, drift scale %s",
         *(len(residual_m), cell_m, len(state.knots), fit.step_m, fit.misfit_m, fit.error_m),

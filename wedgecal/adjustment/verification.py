@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wedgecal.adjustment.drift import missed_drift_m2
 from wedgecal.adjustment.normals import form_normals, lay_out
 from wedgecal.adjustment.observations import Observations, observe
 from wedgecal.adjustment.patches import Patches
@@ -36,7 +37,8 @@ def leave_each_out(problem: Problem, fit: Fit) -> list[LeftOut | None]:
         return results
     patches = select(problem, state, fit.cell_m)
     looks = observe(problem.samples, patches, state.values, state.knots, state.correction)
-    weight, layout = robust_weights(looks.distance_m, patches), lay_out(patches, state.knots)
+    missed_m2 = missed_drift_m2(looks, patches, state.knots, state.drift_prior)
+    weight, layout = 1 / (1 / robust_weights(looks.distance_m, patches) + missed_m2), lay_out(patches, state.knots)
     control = state.control.weights(patches) if state.control else np.zeros(len(patches.control))
     whitening = state.drift_prior.whitening(state.knots)
     solutions = count if count <= _MOST_SOLUTIONS else _SOLUTIONS_FOR_MANY
