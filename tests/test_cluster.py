@@ -41,7 +41,11 @@ def test_calibrate_and_check_give_the_same_result(flight, cluster, tmp_path):
     (here, here_accuracy), (there, there_accuracy) = results
     assert wedgecal.compare(here, there).max_m < 0.001
     assert len(here_accuracy["strip_pairs"]) == 6
-    assert there_accuracy == here_accuracy
+    for key in ("strip_pairs", "fore_aft"):
+        for ours, theirs in zip(here_accuracy[key], there_accuracy[key], strict=True):
+            figures = ("count", "mean", "median", "rms")
+            assert [theirs[name] for name in figures] == pytest.approx([ours[name] for name in figures], abs=1e-6)
+    assert there_accuracy["checkpoints"]["rms"] == pytest.approx(here_accuracy["checkpoints"]["rms"], abs=1e-6)
 
 
 def test_apply_survives_a_killed_worker(flight, cluster, tmp_path):

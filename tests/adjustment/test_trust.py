@@ -70,7 +70,7 @@ def test_the_strip_with_a_bad_trajectory_is_named_and_does_no_harm(tmp_path, fau
     assert corrected_error_m(flight, result, tmp_path) < 0.05
 
 
-def test_wedge_errors_show_as_a_pattern_when_only_the_misalignment_is_estimated(tmp_path):
+def test_wedge_errors_are_noticed_when_only_the_misalignment_is_estimated(tmp_path):
     _, result = calibrated(tmp_path, "misalignment")
     assert "--estimate all" in doubts(result)
 

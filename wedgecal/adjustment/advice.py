@@ -13,7 +13,7 @@ _GOOD_ERROR_M, _GOOD_ERROR_PER_HEIGHT = 0.05, 8e-5
 _CROSSING_DEG = 30.0
 _ENOUGH_SLOPED_PATCHES = 20
 _BAD_STRIP_M, _BAD_STRIP_RATIO, _BAD_LEFT_OUT_RATIO = 0.03, 1.8, 3.5
-_LARGE_MISFIT_M = 0.08
+_LARGE_MISFIT_M, _LARGE_CORRECTION_M = 0.08, 0.4
 _UNEXPLAINED_M, _UNEXPLAINED_RATIO = 0.025, 3.0
 _FAR_FROM_PRIOR = 6.0
 
@@ -148,6 +148,11 @@ def _strain(problem: Problem, fit: Fit, findings: Findings) -> Iterator[str]:
             f"Even with trajectory corrections the scans disagree by {length(findings.misfit_adjusted_m)}, where "
             f"their noise explains {length(noise_m)}, so something is at work that the model "
             f"lacks.{_more_to_estimate(problem)}"
+        )
+    elif (correction_m := float(np.median([strip.correction_m for strip in findings.strips]))) > _LARGE_CORRECTION_M:
+        yield (
+            f"The strips agree only if the trajectory is wrong by {length(correction_m)}. Unless it is, something is "
+            f"at work that the model lacks: check --lever-arm and --processed-with.{_more_to_estimate(problem)}"
         )
     elif findings.misfit_after_m > _LARGE_MISFIT_M:
         yield (

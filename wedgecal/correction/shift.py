@@ -55,7 +55,8 @@ def shift_site_m(change: StripChange, local_map: LocalMap, site_m: Floats, time_
     where = (runs, cells, geometry.poses, geometry.lever_arm_m, geometry.drift, site_m, time_s)
     seen, shift_m = np.empty((4, len(time_s))), np.empty((3, len(time_s)))
     _sight(*where, tuple(seen))
-    beams, distance_m = seen[:3], seen[3]
+    beams: Floats = seen[:3]
+    distance_m = seen[3]
     if geometry.motion:
         psi_rad = geometry.motion.encoder_angles_rad(old, time_s, beams)
         beams, new_beams = beams_body(old, psi_rad), beams_body(new, psi_rad)
