@@ -34,6 +34,7 @@ from wedgecal.survey.strips import StripIndex, find_strips
 GLANCED_POINTS, LEAST_GLANCED_SHARE = 3_000_000, 0.03
 _WORTH_A_GLANCE = 0.25
 _MOST_MISSED_SHARE = 0.1
+_MANY_FILES, _WHOLE_SHARE, _GOLDEN_RATIO = 50, 0.07, 0.618034
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +55,19 @@ class Scout:
         share = max(GLANCED_POINTS / sum(file.point_count for file in files), LEAST_GLANCED_SHARE)
         if self.setting.navigation and share < _WORTH_A_GLANCE and not self.keep_uncovered:
             try:
-                glance = self._sample(files, share)
+                glance = self._glance(files, share)
                 yield self._mover(glance, final=False)
                 if len(left) < len(files) / 2:
                     yield self._mover(merge_samples([glance, self._sample(left, 1.0)]), final=False)
             except InputError:
                 pass
         yield self._mover(self._sample(files, 1.0), final=True)
+
+    def _glance(self, files: Sequence[LasFile], share: float) -> Sample:
+        """In tiles, a strip may never be at the start of a chunk. So a few of many files are read whole."""
+        whole = np.arange(len(files)) * _GOLDEN_RATIO % 1 < _WHOLE_SHARE * (len(files) >= _MANY_FILES)
+        parts = (([files[k] for k in np.flatnonzero(~whole)], share), ([files[k] for k in np.flatnonzero(whole)], 1.0))
+        return merge_samples(self._sample(*part) for part in parts if part[0])
 
     def _sample(self, files: Sequence[LasFile], share: float) -> Sample:
         return sample_files(files, SamplePlan(self.setting.local_map.frame, read_share=share), self.scheduler)

@@ -144,7 +144,8 @@ def _outlooks(
         # Each look counts for those that `calibrate` would use and the sample left out. Control has none left out.
         scale = points * min(GROUND_POINTS / points.sum(), 1) / [len(sample) for sample in samples]
         by_look = np.where(patches.control[patches.patch] >= 0, flown[patches.strip], scale[patches.strip])
-        weights = replace(fit.weights, look=fit.weights.look * np.maximum(by_look, _ABSENT))
+        shared_m2 = 1 / fit.weights.look - 1 / fit.lone_weights  # more looks do not average this out
+        weights = replace(fit.weights, look=1 / (1 / (fit.lone_weights * np.maximum(by_look, _ABSENT)) + shared_m2))
         normals = form_normals(fit.looks, patches, weights, layout)
         covariance = Posterior(normals, whitening, state.correction, np.zeros(len(values)), free).covariance
         outlooks.append(Outlook(covariance, effect.error_m(covariance)))

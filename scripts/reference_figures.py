@@ -1,0 +1,61 @@
+"""The figures of docs/accuracy.md, measured on the reference data with its own scoring tool.
+
+.venv/bin/python scripts/reference_figures.py [../shared]
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import wedgecal
+
+
+def main(shared: Path, work: Path) -> None:
+    sys.path.insert(0, str(shared / "tools"))
+    import score
+
+    def show(what: str, error_m: object, result: wedgecal.CalibrateResult | None = None) -> None:
+        predicted = f"; predicted {result.predicted_error_m:.4f}" if result else ""
+        print(f"{what}: {score.describe(error_m)}{predicted}", flush=True)
+
+    def lines(flight: Path, numbers: list[int]) -> list[Path]:
+        return [flight / "strips" / f"line_0{number}.laz" for number in numbers]
+
+    clean, drift = shared / "data" / "flight-clean", shared / "data" / "flight-drift"
+    for flight in (clean, drift):
+        strips, out, trajectory = flight / "strips", work / flight.name, flight / "trajectory.out"
+        result = wedgecal.calibrate(strips, out, control=flight / "control.csv", trajectory=trajectory, report=False)
+        wedgecal.apply(strips, result.calibration, out / "new", trajectory=trajectory)
+        show(flight.name, score.against_flight(out / "new", flight), result)
+        truth, found = wedgecal.read_calibration(flight / "truth" / "calibration.toml"), result.calibration
+        print(
+            f"  worst value {max(abs(found.values[n] - truth.values[n]) / s for n, s in found.sigma.items()):.1f} sigma"
+        )
+
+    wedgecal.apply(strips, found, work / "adjusted", trajectory=trajectory, adjustments=out / "adjustments.csv")
+    show(
+        "flight-drift with adjustments, against the surface", score.against_flight(work / "adjusted", drift, "surface")
+    )
+    wedgecal.apply(work / "adjusted", wedgecal.Calibration(), work / "back", trajectory=trajectory)
+    show("  and undone", score.against_files(work / "back", sorted(strips.iterdir())))
+
+    turned = {"imu.omega": 0.11, "imu.phi": -0.07, "imu.kappa": 0.15}
+    cross = lines(drift, [1, 2, 3, 4])
+    wedgecal.apply(cross, wedgecal.Calibration({**truth.values, **turned}), work / "cross", trajectory=trajectory)
+    found = wedgecal.calibrate(work / "cross", estimate="misalignment", trajectory=trajectory).calibration
+    print(f"misalignment update: worst angle {max(abs(found.values[n] - truth.values[n]) for n in turned):.4f}°")
+
+    circles = [1, 4, 7, 8]
+    result = wedgecal.calibrate(lines(clean, circles), control=clean / "control.csv")
+    wedgecal.apply(lines(clean, circles), result.calibration, work / "circles")
+    show("four circles, no trajectory", score.against_flight(work / "circles", clean, "ideal", circles), result)
+
+    real = shared / "data" / "real"
+    result = wedgecal.calibrate(real / "circular-miscalibrated")
+    (tile,) = wedgecal.apply(real / "circular-miscalibrated", result.calibration, work / "tile").files
+    show("real tile, no trajectory", score.against_files(work / "tile", [real / "circular" / tile.output.name]), result)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parents[2] / "shared", Path(folder))
