@@ -77,7 +77,8 @@ def trace_back(points: Points, geometry: StripGeometry, setting: Setting, scanne
         rays = make_rays(time_s, sight, optics, geometry.motion)
         side = (sight[1][0] > 0).astype(np.uint8)
         if geometry.motion and geometry.motion.mode.pattern == "flower":
-            side |= (np.floor((rays.aim[1] - rays.aim[0]) / np.pi).astype(np.int64) & 1).astype(np.uint8) << 1
+            phase = np.nan_to_num(rays.aim[1] - rays.aim[0])  # rays that cannot be traced are dropped below
+            side |= (np.floor(phase / np.pi).astype(np.int64) & 1).astype(np.uint8) << 1
         origin_m = site_m - rays.reach_m(optics, geometry.lever_arm_m, geometry.drift)
         sample = StripSample(geometry, scanner, rays, origin_m, side, points.flags[rows])
         known = np.isfinite(origin_m[2])

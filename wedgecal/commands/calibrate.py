@@ -1,6 +1,7 @@
 """`calibrate`: find the scanner's parameters from its strips."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Unpack
@@ -46,6 +47,16 @@ from wedgecal.survey.inputs import (
 from wedgecal.survey.navigation import stated_accuracy
 
 OUTPUTS = ("calibration.toml", "summary.json", "adjustments.csv", "report.html")
+# Left by an earlier run, these would pass for results of this one.
+_REPORT_FILES = (
+    "report.html",
+    *(f"figures/{name}.png" for name in ("correlations", "predicted_error", "residuals", "trajectory")),
+    *(
+        f"figures/{name}_{stage}.png"
+        for name in ("strips_[0-9]*_minus_[0-9]*", "fore_minus_aft_[0-9]*", "surveyed_*_strips")
+        for stage in ("before", "after")
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -138,6 +149,7 @@ def calibrate(
         **summarise_checks(before, after),
     }
     if out is not None:
+        _remove_earlier_report(out)
         write_calibration(calibration, out / "calibration.toml")
         write_adjustments(adjustments, out / "adjustments.csv")
         write_json(out / "summary.json", summary)
@@ -154,6 +166,13 @@ def calibrate(
         tuple(notes.sentences),
         summary,
     )
+
+
+def _remove_earlier_report(out: Path) -> None:
+    if (out / "summary.json").exists():
+        for path in [path for pattern in _REPORT_FILES for path in out.glob(pattern)]:
+            with suppress(OSError):
+                path.unlink()
 
 
 def _free_parameters(estimate: str | Sequence[str]) -> Bools:

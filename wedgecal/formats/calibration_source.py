@@ -5,9 +5,11 @@ from pathlib import Path
 from wedgecal.feedback import Notes
 from wedgecal.formats.calibration_file import read_calibration
 from wedgecal.formats.certificate import is_certificate, read_certificate
-from wedgecal.sensor.calibration import Calibration
+from wedgecal.sensor.calibration import PRIORS, Calibration
 
 CalibrationSource = Calibration | str | Path
+# No real unit is this many priors from zero, so such a value is more likely a slip of the pen or another unit.
+_ABSURD_PRIORS = 100
 
 
 def load_calibration(
@@ -15,5 +17,15 @@ def load_calibration(
 ) -> Calibration:
     """`unit` is the serial number to take from a certificate that holds several, and `option` is how to give it."""
     if isinstance(source, Calibration):
-        return source
-    return read_certificate(source, notes, unit, option) if is_certificate(source) else read_calibration(source)
+        calibration, where = source, "The calibration"
+    elif is_certificate(source):
+        calibration, where = read_certificate(source, notes, unit, option), str(source)
+    else:
+        calibration, where = read_calibration(source), str(source)
+    values = calibration.values.items()
+    if absurd := [f"{name} = {value:g}" for name, value in values if abs(value) > _ABSURD_PRIORS * PRIORS[name]]:
+        notes.add(
+            f"{where} has {', '.join(absurd)}: over {_ABSURD_PRIORS} times what real units show. Check that its values "
+            "are small corrections in degrees and metres, and speed_pitch in degrees per rps squared."
+        )
+    return calibration

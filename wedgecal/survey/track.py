@@ -57,7 +57,7 @@ def fit_track(points: Points, frame: MapFrame, processed_with: Floats, scanner: 
     usable = np.isfinite(ecef_m).all(axis=0) & np.isfinite(points.time_s)
     points, ecef_m = points.take(usable), ecef_m[:, usable]
     if len(points) < _FEWEST_POINTS:
-        raise NoTrack(f"it has only {len(points)} usable pulses")
+        raise NoTrack(f"it has only {len(points)} usable pulse{'s' * (len(points) != 1)}")
     middle_s, origin_m = float(points.time_s[len(points) // 2]), np.median(ecef_m, axis=1, keepdims=True)
     ecef_from_local = ecef_from_ned(*geodetic_from_ecef(origin_m)[:2])[0]
     time_s, ned_m = points.time_s - middle_s, ecef_from_local.as_matrix().T @ (ecef_m - origin_m)
