@@ -99,6 +99,12 @@ def test_a_scan_outside_what_was_flown_gets_a_warning(flight, tmp_path):
     assert warning.startswith("Strips 2, 3: outside what the calibration holds for")
 
 
+def test_an_impossible_calibration_is_refused(flight, tmp_path):
+    with pytest.raises(wedgecal.InputError, match="the calibration to apply, the wedges reflect the beam totally"):
+        wedgecal.apply(flight.strips, wedgecal.Calibration({"wedge1.alpha": 40}), tmp_path, **flight.options)
+    assert not list(tmp_path.iterdir())
+
+
 def test_arrays_serve_in_place_of_files(flight, tmp_path):
     fields = ("x", "y", "z", "gps_time", "point_source_id")
     cloud = {name: np.concatenate([laspy.read(path)[name] for path in flight.files]) for name in fields}

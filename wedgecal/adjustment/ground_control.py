@@ -40,7 +40,9 @@ def used_control(roles: Roles, fit: Fit, notes: Notes) -> list[str]:
     assert verdict is not None
     seen = set(fit.patches.control[fit.patches.control >= 0].tolist())
     if unseen := [name for k, name in enumerate(ids) if k not in seen]:
-        notes.add(f"{source}: not used as control, as the strips show no plane there: {_some(unseen)}.")
+        notes.add(
+            f"{source}: not used as control, as the strips have no points there, or show no plane: {_some(unseen)}."
+        )
     for k, gap_m in verdict.blunders_m.items():
         notes.add(f"{source}: control point {ids[k]} was rejected: lidar − survey is {gap_m:+.2f} m. Check its height.")
     if verdict.datum_shift_m is not None:

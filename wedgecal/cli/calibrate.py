@@ -49,7 +49,8 @@ def calibrate(
     )
     print(_table(result))
     print(f"\n{textwrap.fill(result.summary['verdict'], 100)}")
-    print(f"Wrote calibration.toml{' and report.html' if report else ''} to {out}. Next: wedgecal apply")
+    next_step = " Next: wedgecal apply" if result.summary["significant"] else ""
+    print(f"Wrote calibration.toml{' and report.html' if report else ''} to {out}.{next_step}")
 
 
 def _table(result: "CalibrateResult") -> str:
@@ -60,10 +61,11 @@ def _table(result: "CalibrateResult") -> str:
             lines.append(
                 f"{name:<24}{row['value']:>12{style}}{row['sigma']:>12{style}}  {row['unit']:<9}{row['status']}"
             )
+    kept = "" if result.summary["significant"] else ": not significant, so the starting values were kept"
     lines += [
         "",
         f"Misfit between scans   {result.misfit_before_m:.3f} m before, {result.misfit_after_m:.3f} m after",
-        f"Points move by         {result.summary['change_m']:.3f} m (3-D RMS)",
+        f"Estimated change       {result.summary['change_m']:.3f} m (3-D RMS){kept}",
         f"Predicted error        {result.predicted_error_m:.3f} m (3-D RMS)",
     ]
     return "\n".join(line.rstrip() for line in lines)

@@ -14,6 +14,7 @@ from wedgecal.formats.las import LasFile
 from wedgecal.jit import map_threads
 from wedgecal.points import Points
 from wedgecal.sensor.calibration import NEEDS_WEDGES, Calibration, Scanner, as_vector
+from wedgecal.sensor.cone import require_beam
 from wedgecal.sensor.validity import explain_outside
 from wedgecal.survey.geometry import (
     Setting,
@@ -133,6 +134,8 @@ class Scout:
         old, new = (
             geometry.optics(values, scanner) for values in (self.setting.values, as_vector(self.calibration.values))
         )
+        if geometry.motion:
+            require_beam(new, "the calibration to apply")
         return StripChange(geometry, old, new, drift or NO_DRIFT)
 
     def _warn_outside(self, geometries: Sequence[StripGeometry], notes: Notes) -> None:

@@ -9,7 +9,7 @@ from wedgecal.arrays import Floats
 from wedgecal.errors import InputError
 from wedgecal.sensor.beam import beams_body
 from wedgecal.sensor.calibration import Scanner
-from wedgecal.sensor.optics import ZERO, make_optics
+from wedgecal.sensor.optics import ZERO, Optics, make_optics
 
 _PHASES_RAD = np.linspace(0, np.pi, 3601)
 
@@ -32,6 +32,16 @@ def _table(scanner: Scanner) -> Floats:
             "Give a smaller scanner.apex or scanner.index."
         )
     return table
+
+
+def require_beam(optics: Optics, whose: str) -> None:
+    """Refuse values under which the beam does not always leave the glass."""
+    turns_rad = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    if not np.isfinite(beams_body(optics, np.array(np.meshgrid(turns_rad, turns_rad)).reshape(2, -1))).all():
+        raise InputError(
+            f"Under {whose}, the wedges reflect the beam totally, so no scanner can have it. "
+            "Check its values and their units: degrees, and degrees per rps² for speed_pitch."
+        )
 
 
 def widest_fov_deg(scanner: Scanner) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from wedgecal.arrays import Bools, Floats, nmad, wrap_rad
 from wedgecal.sensor.beam import beams_body
 from wedgecal.sensor.calibration import ScanMode, Scanner
-from wedgecal.sensor.cone import off_axis_rad, phases_rad
+from wedgecal.sensor.cone import off_axis_rad, phases_rad, require_beam
 from wedgecal.sensor.inverse import Trust, encoder_angles_rad
 from wedgecal.sensor.optics import Optics, body_from_scanner, make_optics
 from wedgecal.sensor.pattern import Pattern
@@ -44,6 +44,7 @@ def fit_motion(
     """The motion behind body-frame `beams`, which were made with `values` and are rounded by `noise_rad`."""
     motion = _first_guess(pattern, time_s, scanner)
     optics = make_optics(values, scanner, motion.mode.rps[1])
+    require_beam(optics, "the calibration that the points were processed with")
     is_flower = pattern.kind == "flower"
     for _ in range(3):
         expected_rad = motion.expected_rad(time_s)

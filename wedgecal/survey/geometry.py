@@ -203,8 +203,9 @@ def _sight(strip: Strip, pulses: Points, setting: Setting) -> Sighting | Unsight
         except NoTrack as cause:
             error = InputError(
                 f"{setting.where}: no trajectory was given, and no track can be fitted to strip {strip.number}: "
-                f"{cause}. A track can be had only from a wide enough piece of a wedge scanner's circle. "
-                "Give the trajectory with --trajectory; scanners that have no wedges also need --estimate misalignment."
+                f"{cause}. A track can be had only from a wide enough piece of a wedge scanner's circle. Give the "
+                "trajectory with --trajectory; scanners that have no wedges also need calibrate --estimate "
+                "misalignment."
             )
             return Unsighted(strip, error, f"no track can be fitted to it: {cause}")
         geometry = StripGeometry(strip, make_poses(track.trajectory), (0.0, 0.0, 0.0), drift, track)
@@ -229,6 +230,7 @@ def _rim_deg(flower: Sighting) -> float:
 def _no_wedges(strip: Strip, cause: str, setting: Setting) -> InputError:
     return InputError(
         f"{setting.where}: wedge values need a wedge scanner, but strip {strip.number} does not show one: {cause}. "
-        "For a scanner that has no wedges, only the IMU angles and the range offset apply (--estimate misalignment). "
-        "If it has wedges, check that --trajectory, --lever-arm and --processed-with are those that made the points."
+        "For a scanner that has no wedges, only the IMU angles and the range offset apply (calibrate --estimate "
+        "misalignment). If it has wedges, check that --trajectory, --lever-arm and --processed-with are those that "
+        "made the points."
     )
