@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class Scout:
     def _glance(self, files: Sequence[LasFile], share: float) -> Sample:
         """In tiles, a strip may never be at the start of a chunk. So a few of many files are read whole."""
         whole = np.arange(len(files)) * _GOLDEN_RATIO % 1 < _WHOLE_SHARE * (len(files) >= _MANY_FILES)
-        parts = (([files[k] for k in np.flatnonzero(~whole)], share), ([files[k] for k in np.flatnonzero(whole)], 1.0))
+        parts = ((list(compress(files, ~whole)), share), (list(compress(files, whole)), 1.0))
         return merge_samples(self._sample(*part) for part in parts if part[0])
 
     def _sample(self, files: Sequence[LasFile], share: float) -> Sample:
