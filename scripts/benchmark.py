@@ -6,6 +6,8 @@ It needs about 10 GB of disk. Flights that are already in the work folder are no
 """
 
 import argparse
+import compileall
+import importlib.util
 import json
 import os
 import shutil
@@ -249,6 +251,9 @@ TRIALS = {"first-run": first_run, "ten-hours": ten_hours, "cluster": on_cluster}
 
 
 def run_all(work: Path, flights: Sequence[str], trials: Sequence[str], repeats: int) -> bool:
+    package = importlib.util.find_spec("wedgecal")
+    assert package and package.origin
+    compileall.compile_dir(Path(package.origin).parent, quiet=1)  # as pip does
     run_own(commands(simulated("base", work), work / "out"))  # compiles the kernels
     print(f"--help: {min(measure('-m', 'wedgecal', '--help').seconds for _ in range(3)):.2f} s")
     return all([*(beside_laspy(name, work, repeats) for name in flights), *(TRIALS[name](work) for name in trials)])

@@ -52,9 +52,28 @@ def test_apply_gives_the_same_from_disk(tmp_path, monkeypatch):
         assert (tmp_path / "long" / path.name).read_bytes() == (tmp_path / "held" / path.name).read_bytes()
 
 
+def test_what_is_set_aside_stays_the_same(monkeypatch):
+    content = [{"beams": np.arange(900.0).reshape(3, -1), "flags": np.arange(7, dtype=np.uint8), "kind": "circle"}]
+    assert spool.set_aside(content) is content
+    lower_the_limits(monkeypatch)
+    aside = spool.set_aside(content)
+    spool.release()
+    np.testing.assert_equal(aside, content)
+    assert is_on_disk(aside[0]["beams"]) and is_on_disk(aside[0]["flags"])
+
+
+def test_calibrate_gives_the_same_from_disk(tmp_path, monkeypatch):
+    flight = small_flight(
+        tmp_path, flight={"pulse_rate": 5000}, lines=[{"heading": 0}, {"heading": 90, "pattern": "flower"}]
+    )
+    held = wedgecal.calibrate(flight.strips, **flight.options)
+    monkeypatch.setattr(spool, "MOST_BYTES_IN_MEMORY", 1000)
+    assert wedgecal.calibrate(flight.strips, **flight.options).calibration.values == held.calibration.values
+
+
 def test_a_temporary_folder_that_fails_is_named(tmp_path, monkeypatch):
     lower_the_limits(monkeypatch)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "gone"))
     sbet_records(TRUE).tofile(tmp_path / "nav")
-    with pytest.raises(wedgecal.WedgecalError, match=r"gone: a long trajectory.*TMPDIR"):
+    with pytest.raises(wedgecal.WedgecalError, match=r"gone: a long flight.*TMPDIR"):
         read_trajectory(tmp_path / "nav", FRAME, Notes())

@@ -13,6 +13,7 @@ from wedgecal.control.reading import Control, read_control
 from wedgecal.core.arrays import Floats, Ints
 from wedgecal.core.errors import InputError
 from wedgecal.core.feedback import Notes, progress
+from wedgecal.core.jit import in_background
 from wedgecal.geodesy.mapframe import MapFrame
 from wedgecal.io.output import make_output_folder, refuse_overwrite, write_json
 from wedgecal.lidar.accuracy import standards, summary
@@ -31,7 +32,7 @@ from wedgecal.lidar.las.files import LasFile, layout_of
 from wedgecal.lidar.las.from_arrays import accepts_arrays
 from wedgecal.lidar.las.records import sparse_xy
 from wedgecal.lidar.points import WITHHELD
-from wedgecal.reports.deliverables import earlier_outputs, write_deliverables
+from wedgecal.reports.files import earlier_outputs
 from wedgecal.version import __version__
 
 _SAMPLED_FILES = 40  # enough to outline a site, and quick however many tiles it has
@@ -90,10 +91,13 @@ def check(
             accuracy = measure(ground, frame, surveyed)
             if surveyed:
                 accuracy = settle_height_unit(accuracy, surveyed.source, notes)
-            separation = None
+            finding = None
             if out is not None and report:
                 pixel_m = wanted.pixel_for(frame.metres_per_unit[0]) if wanted else None
-                separation = swath_separation(ground, accuracy, pixel_m)
+                finding = in_background(swath_separation, ground, accuracy, pixel_m)
+            if out is not None:
+                from wedgecal.reports.deliverables import write_deliverables  # slow to load, so it is done meanwhile
+            separation = finding.result() if finding else None
         block_m = ground.block_m
         del ground
     rules = standards.judge(accuracy, wanted, control_sigma) if wanted else []

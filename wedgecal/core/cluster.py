@@ -5,15 +5,16 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from wedgecal.core.errors import InputError, WedgecalError
 from wedgecal.core.feedback import progress
 from wedgecal.core.folders import probe_in
 from wedgecal.core.memory import trim
-from wedgecal.core.processes import are_worth_starting, in_processes
+from wedgecal.core.processes import are_worth_starting, in_order, in_processes
 from wedgecal.core.workers import Parcel, require_same_view, run_task
 from wedgecal.version import __version__
 
@@ -26,7 +27,6 @@ _RESTART_S = 20  # a worker that died is started again within seconds, if at all
 _ANSWER_S = 30  # a scheduler that is silent for this long is cut off or frozen
 _POLL_S = 1.0
 _RESUME = "Then run the command again; `apply` keeps the files that it finished."
-_IN_FLIGHT_PER_THREAD = 3  # results are taken in order, so other threads need work while one file is slow
 
 
 class HasPoints(Protocol):
@@ -35,6 +35,19 @@ class HasPoints(Protocol):
 
 
 Task = TypeVar("Task", bound=HasPoints)
+Known = TypeVar("Known")
+
+
+@dataclass(frozen=True)
+class Informed(Generic[Task, Known]):
+    """A task with what the results so far have shown. It is packed only shortly before its turn."""
+
+    part: Task
+    known: Known
+
+    @property
+    def point_count(self) -> int:
+        return self.part.point_count
 
 
 def map_files(
@@ -75,13 +88,8 @@ def _on_cluster(
         cluster.require_same_view([shared, Parcel(tasks, probe)])
         # What all tasks share travels once. As a task, not scattered data, it outlives the worker that holds it.
         opened = cluster.submit(shared.open)
-        futures: list[Any] = []
-        for position in range(len(tasks)):
-            # Few tasks are in flight at once, so that finished results do not pile up on the workers.
-            # Each is packed only now, so that it may have learned from the results so far.
-            for task in tasks[position + len(futures) : position + _IN_FLIGHT_PER_THREAD * threads]:
-                futures.append(cluster.submit(run_task, opened, Parcel(task, probe)))
-            yield cluster.result(futures.pop(0))
+        futures = in_order(lambda task: cluster.submit(run_task, opened, Parcel(task, probe)), tasks, threads)
+        yield from map(cluster.result, futures)
 
 
 @contextmanager

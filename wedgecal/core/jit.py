@@ -5,13 +5,15 @@ Dask's threads, and splits the work the same way on any number of cores.
 """
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from threading import current_thread
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 from wedgecal.core.kernel_cache import KernelCache
@@ -54,10 +56,30 @@ def _square_root(typing_context: Any, value: Any) -> tuple[Any, Any]:
 sqrt = cast(Callable[[float], float], _square_root)
 
 
+@intrinsic
+def _prefetch(typing_context: Any, array: Any, index: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        shape = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], shape)
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # to read, into every cache, as data
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64), generate
+
+
+# Asks early for the item at a flat index of a contiguous array, where a loop jumps about in more than the cache holds.
+prefetch = cast(Callable[[Any, int], None], _prefetch)
+
+
+# A signed index might count from the end. Testing for that takes time, and also keeps a loop to one pulse at a time.
+unsigned = cast(Callable[[int], int], numba.uint64)
+
+
 @inline
 def span(start: int, stop: int) -> range:
-    """Unsigned indices. Signed ones might count from the end, which also keeps a loop to one pulse at a time."""
-    return range(numba.uint64(start), numba.uint64(stop))
+    return range(unsigned(start), unsigned(stop))
 
 
 def thread_count() -> int:
@@ -71,6 +93,11 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     if len(items) < 2 or thread_count() == 1 or current_thread().name.startswith(_THREAD_NAME):
         return [function(item) for item in items]
     return list(_pool(os.getpid()).map(function, items))
+
+
+def map_evenly(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """For a function that itself uses every core. With many items, each core takes whole ones, and waits less."""
+    return map_threads(function, items) if len(items) >= 3 * thread_count() else [function(item) for item in items]
 
 
 def in_background(function: Callable[..., Result], *arguments: Any) -> Future[Result]:

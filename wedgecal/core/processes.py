@@ -11,8 +11,10 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +25,7 @@ from wedgecal.core.spool import load, store
 _MOST_PROCESSES = 4  # each takes a quarter of a gigabyte
 _FEWEST_POINTS = 20_000_000  # each also takes a second to start
 _SMALL_POINTS = 1_000_000  # 20 chunks, which do keep the cores busy
-_IN_FLIGHT_PER_PROCESS = 3  # results are taken in order, so the others need work while one file is slow
+_IN_FLIGHT_EACH = 3  # results are taken in order, so the others need work while one file is slow
 _IDLE_S = 60  # ends the processes of a killed command where they cannot tell that it is gone, as on Windows
 _work: list[Callable[[Any, Callable[[float], None]], Any]] = []  # in a worker: what it does with each task
 
@@ -31,6 +33,19 @@ _work: list[Callable[[Any, Callable[[float], None]], Any]] = []  # in a worker: 
 def are_worth_starting(point_counts: Sequence[int]) -> bool:
     can_start = not multiprocessing.current_process().daemon and not getattr(sys, "frozen", False)
     return can_start and thread_count() > 1 and _FEWEST_POINTS <= sum(point_counts) < _SMALL_POINTS * len(point_counts)
+
+
+def in_order(submit: Callable[[Any], Any], tasks: Sequence[Any], worker_count: int) -> Generator[Any, None, None]:
+    """Each task's future. Few are in flight, so that results do not pile up, and so that a task can learn from them."""
+    futures: list[Any] = []
+    try:
+        for position in range(len(tasks)):
+            futures += map(submit, tasks[position + len(futures) : position + _IN_FLIGHT_EACH * worker_count])
+            yield futures.pop(0)
+    finally:
+        for future in futures:
+            if isinstance(future, Future):  # Dask's end with their client
+                future.cancel()
 
 
 def in_processes(work: Callable[[Any, Callable[[float], None]], Any], tasks: Sequence[Any]) -> Iterator[Any]:
@@ -43,21 +58,17 @@ def in_processes(work: Callable[[Any, Callable[[float], None]], Any], tasks: Seq
     with tempfile.TemporaryDirectory(prefix="wedgecal-", ignore_cleanup_errors=True) as folder:
         store(work, path := Path(folder) / "work")
         starting = {"initializer": _start, "initargs": (path, os.getpid())}
-        with ProcessPoolExecutor(count, timeout=_IDLE_S, env=environment, **starting) as pool:
-            futures: list[Future[Any]] = []
+        with (
+            ProcessPoolExecutor(count, timeout=_IDLE_S, env=environment, **starting) as pool,
+            closing(in_order(partial(pool.submit, _run), tasks, count)) as futures,
+        ):
             try:
-                for position in range(len(tasks)):
-                    waiting = tasks[position + len(futures) : position + _IN_FLIGHT_PER_PROCESS * count]
-                    futures += [pool.submit(_run, task) for task in waiting]
-                    yield futures.pop(0).result()
+                yield from (future.result() for future in futures)
             except BrokenExecutor:
                 raise WedgecalError(
                     "One of wedgecal's processes was ended, perhaps for lack of memory. Run the command again; with "
                     "NUMBA_NUM_THREADS=1 it starts none."
                 ) from None
-            finally:
-                for future in futures:
-                    future.cancel()
 
 
 def _start(path: Path, parent_id: int) -> None:

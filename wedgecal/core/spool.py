@@ -7,13 +7,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar, cast
 from weakref import WeakSet
 
 import numpy as np
 
 from wedgecal.core.arrays import Floats
 from wedgecal.core.errors import WedgecalError
+
+Content = TypeVar("Content")
 
 MOST_BYTES_IN_MEMORY = 32 << 20  # 50 minutes of a trajectory at 200 Hz, so that most flights need no file
 _ALIGNMENT = 64  # bytes, for the widest vector instructions
@@ -36,22 +38,42 @@ def release() -> None:
         mapping.madvise(mmap.MADV_DONTNEED)
 
 
+def set_aside(content: Content) -> Content:
+    """An equal copy, whose arrays are in a file if they are large. It is for what is seldom read again."""
+    buffers: list[pickle.PickleBuffer] = []
+    pickle.dumps(content, protocol=5, buffer_callback=buffers.append)
+    if sum(buffer.raw().nbytes for buffer in buffers) <= MOST_BYTES_IN_MEMORY:
+        return content
+    with _writing(), tempfile.TemporaryFile() as stream:
+        _store(content, stream)
+        stream.seek(0)
+        return cast(Content, _load(stream))
+
+
 def store(content: Any, path: Path) -> None:
     """For `load` in other processes, which then share its arrays and do not copy them."""
-    buffers: list[pickle.PickleBuffer] = []
-    pickled = pickle.dumps(content, protocol=5, buffer_callback=buffers.append)
     with _writing(), path.open("wb") as stream:
-        pickle.dump((pickled, [buffer.raw().nbytes for buffer in buffers]), stream)
-        for buffer in buffers:
-            stream.write(bytes(-stream.tell() % _ALIGNMENT))
-            stream.write(buffer.raw())
-            release()
+        _store(content, stream)
 
 
 def load(path: Path) -> Any:
     with path.open("rb") as stream:
-        (pickled, sizes), position = pickle.load(stream), stream.tell()
-        whole, buffers = memoryview(_mapping_of(stream)), []
+        return _load(stream)
+
+
+def _store(content: Any, stream: IO[bytes]) -> None:
+    buffers: list[pickle.PickleBuffer] = []
+    pickled = pickle.dumps(content, protocol=5, buffer_callback=buffers.append)
+    pickle.dump((pickled, [buffer.raw().nbytes for buffer in buffers]), stream)
+    for buffer in buffers:
+        stream.write(bytes(-stream.tell() % _ALIGNMENT))
+        stream.write(buffer.raw())
+        release()
+
+
+def _load(stream: IO[bytes]) -> Any:
+    (pickled, sizes), position = pickle.load(stream), stream.tell()
+    whole, buffers = memoryview(_mapping_of(stream)), []
     for size in sizes:
         position += -position % _ALIGNMENT
         buffers.append(whole[position : (position := position + size)])
@@ -80,6 +102,6 @@ def _writing() -> Iterator[None]:
         yield
     except OSError as error:
         raise WedgecalError(
-            f"{tempfile.gettempdir()}: a long trajectory cannot be kept in this temporary folder ({error.strerror}). "
+            f"{tempfile.gettempdir()}: a long flight cannot be kept in this temporary folder ({error.strerror}). "
             "Make room there, or set TMPDIR to another folder."
         ) from None

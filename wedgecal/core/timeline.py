@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wedgecal.core.arrays import Floats
-from wedgecal.core.jit import inline, kernel, run_blocks
+from wedgecal.core.jit import inline, kernel, run_blocks, span, unsigned
 
 
 class Timeline(NamedTuple):
@@ -19,10 +19,11 @@ class Timeline(NamedTuple):
     def knots_s(self) -> Floats:
         return self.first_s + self.step_s * np.arange(len(self.values))
 
-    def at(self, time_s: Floats) -> Floats:
-        """The values at these times, shape (columns, n)."""
+    def at(self, time_s: Floats, rates: Floats | None = None) -> Floats:
+        """The values at these times, shape (columns, n). Each column may also grow at a steady rate from `first_s`."""
         out = np.empty((self.values.shape[1], len(time_s)))
-        run_blocks(_evaluate, len(time_s), self, np.ascontiguousarray(time_s), out)
+        rates = np.zeros(len(out)) if rates is None else rates
+        run_blocks(_evaluate, len(time_s), self, rates, np.ascontiguousarray(time_s), out)
         return out
 
 
@@ -44,12 +45,15 @@ def bracket(timeline: Timeline, time_s: float) -> tuple[int, float]:
 
 @inline
 def between(values: Floats, knot: int, share: float, column: int) -> float:
-    return float(values[knot, column] + share * (values[knot + 1, column] - values[knot, column]))
+    before, after = values[unsigned(knot), column], values[unsigned(knot + 1), column]
+    return float(before + share * (after - before))
 
 
 @kernel
-def _evaluate(start: int, stop: int, timeline: Timeline, time_s: Floats, out: Floats) -> None:
-    for i in range(start, stop):
+def _evaluate(start: int, stop: int, timeline: Timeline, rates: Floats, time_s: Floats, out: Floats) -> None:
+    for i in span(start, stop):
         knot, share = bracket(timeline, time_s[i])
         for column in range(len(out)):
-            out[column, i] = between(timeline.values, knot, share, column)
+            out[column, i] = between(timeline.values, knot, share, column) + rates[column] * (
+                time_s[i] - timeline.first_s
+            )

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from wedgecal.core.arrays import Floats, Ints
-from wedgecal.core.jit import kernel, map_threads, run_blocks
+from wedgecal.core.jit import kernel, map_threads, run_blocks, span, unsigned
 from wedgecal.estimation.knots import Knots
 from wedgecal.estimation.observations import Observations
 
@@ -102,11 +102,12 @@ def form_normals(observations: Observations, weights: Floats, held: Floats, layo
         first, last = layout.tile_rows[tile : tile + 2].tolist()
         own = layout.tile_knots.indices[layout.tile_knots.indptr[tile] : layout.tile_knots.indptr[tile + 1]]
         count = 6 * len(own)
-        block, side, centred = np.zeros((count, count)), np.zeros((count, width)), np.empty((last - first, width))
+        side, centred = np.zeros((count, width)), np.empty((last - first, width))
         through = np.zeros(((local[last - 1] - local[first] + 1) * held.shape[1], count))
         places = 6 * np.searchsorted(own, observations.first_knot[first:last])
-        _add_rows(first, last, observations, weights, root, fit, places, block, side, through, centred)
-        block -= through.T @ through
+        _add_rows(first, last, observations, weights, root, fit, places, side, through, centred)
+        block = through.T @ through
+        _take_products(first, last, observations, weights, places, block)
         return layout.rank[own], block, side, centred.T @ centred
 
     tiles = range(len(layout.tile_rows) - 1)
@@ -144,12 +145,11 @@ def _add_rows(
     root: Floats,
     fit: Floats,
     places: Ints,
-    block: Floats,
     side: Floats,
     through: Floats,
     centred: Floats,
 ) -> None:
-    """One tile. Eliminating a group centres its dense rows, and takes `through`ᵀ`through` from `block`."""
+    """One tile. Eliminating a group centres its dense rows, and takes `through`ᵀ`through` from its block."""
     flat, offsets, local = observations.by_knot.reshape(-1), observations.offsets, observations.local
     table, by_local, size, width = observations.table, observations.by_local, fit.shape[1], centred.shape[1]
     for row in range(start, stop):
@@ -165,21 +165,42 @@ def _add_rows(
                 centred[row - start, k] -= scale * by_local[row, a] * fit[group, a, k]
             for k in range(count):
                 through[(group - local[start]) * size + a, at + k] += share * flat[first + k]
-        for a in range(count):
-            value, line, column, source = flat[first + a], np.uint64(at + a), np.uint64(at), np.uint64(first)
-            for b in range(np.uint64(count)):
-                block[line, column + b] += weights[row] * value * flat[source + b]
-            for k in range(width):
-                side[line, k] += scale * value * centred[row - start, k]
+        for a in span(0, count):
+            value, line = scale * flat[unsigned(first) + a], unsigned(at) + a
+            for k in span(0, width):
+                side[line, k] += value * centred[unsigned(row - start), k]
+
+
+@kernel
+def _take_products(
+    start: int, stop: int, observations: Observations, weights: Floats, places: Ints, block: Floats
+) -> None:
+    """Leaves the negative of the tile's block, on and above the diagonal."""
+    flat, offsets = observations.by_knot.reshape(-1), observations.offsets
+    for row in range(start, stop):
+        at, first, count = (
+            unsigned(places[row - start]),
+            unsigned(6 * offsets[row]),
+            6 * (offsets[row + 1] - offsets[row]),
+        )
+        for a in span(0, count):
+            value = weights[row] * flat[first + a]
+            for b in span(a, count):
+                block[at + a, at + b] -= value * flat[first + b]
 
 
 @kernel
 def _scatter(ranks: Ints, block: Floats, side: Floats, band: Floats, border: Floats) -> None:
-    for a in range(len(block)):
-        column = 6 * ranks[a // 6] + a % 6
-        for k in range(side.shape[1]):
-            border[column, k] += side[a, k]
-        for knot in range(len(ranks)):
-            below = 6 * ranks[knot] - column
-            for k in range(max(0, -below), 6):
-                band[column, below + k] += block[a, 6 * knot + k]
+    for own in range(len(ranks)):
+        for a in range(6):
+            for k in range(side.shape[1]):
+                border[6 * ranks[own] + a, k] += side[6 * own + a, k]
+            for b in range(a, 6):
+                band[6 * ranks[own] + a, b - a] -= block[6 * own + a, 6 * own + b]
+        for other in range(own + 1, len(ranks)):
+            first, below = 6 * min(ranks[own], ranks[other]), 6 * abs(ranks[other] - ranks[own])
+            for a in range(6):
+                for b in range(6):
+                    along, down = (a, b) if ranks[own] < ranks[other] else (b, a)
+                    value = block[unsigned(6 * own + a), unsigned(6 * other + b)]
+                    band[unsigned(first + along), unsigned(below + down - along)] -= value

@@ -68,8 +68,8 @@ class Posterior:
         band[:, 0] *= 1 + 1e-11  # rounding must not make the matrix indefinite where the prior is very weak
         border[columns, -1] += precision @ correction.ravel()
         self._factor = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False)
-        through = self._solve_band(border)
-        self._solved, self._through, rest = through, through[:, :-1], normals.corner - border.T @ through
+        self._border = self._divided(border)
+        rest = normals.corner - self._border.T @ self._border
         self.reduced = Reduced(normals.parameters, rest[:-1, :-1], rest[:-1, -1], values)
         self._step(prior)
 
@@ -79,18 +79,24 @@ class Posterior:
         other._step(prior)
         return other
 
+    def drop_factor(self) -> None:
+        """It may take 100 MB. The step and the covariance stay, but `under` and `covariance_times` are then lost."""
+        del self._factor
+
     def _step(self, prior: Prior) -> None:
         estimate = self.reduced.under(prior)
         self.d_values, self.covariance = estimate.d_values, estimate.covariance
         step = np.append(self.d_values[self.reduced.parameters], 1.0)
-        self.d_correction = -(self._solved @ step)[self._columns].reshape(-1, 6)
+        self.d_correction = -self._divided(self._border @ step[:, None], "T")[self._columns].reshape(-1, 6)
 
     def covariance_times(self, by_values: Floats, by_correction: Floats) -> tuple[Floats, Floats]:
         """The joint covariance times columns given in two parts: by the table's parameters, and by the correction."""
         ordered, parameters = np.empty_like(by_correction), self.reduced.parameters
         ordered[self._columns] = by_correction
-        values = self.covariance[np.ix_(parameters, parameters)] @ (by_values - self._through.T @ ordered)
-        return values, (self._solve_band(ordered) - self._through @ values)[self._columns]
+        ordered, border = self._divided(ordered), self._border[:, :-1]
+        values = self.covariance[np.ix_(parameters, parameters)] @ (by_values - border.T @ ordered)
+        return values, self._divided(ordered - border @ values, "T")[self._columns]
 
-    def _solve_band(self, columns: Floats) -> Floats:
-        return np.asarray(linalg.cho_solve_banded((self._factor, True), columns, check_finite=False))
+    def _divided(self, columns: Floats, transposed: str = "N") -> Floats:
+        """By the band's Cholesky factor, or with "T" by its transpose."""
+        return np.asarray(linalg.lapack.dtbtrs(self._factor, columns, uplo="L", trans=transposed)[0])

@@ -51,9 +51,15 @@ class LocalMap:
 
 
 @inline
+def cell_place(site_m: Vec3) -> tuple[int, int]:
+    """The column and row of a point's cell."""
+    return math.floor(site_m[0] * _PER_M + 0.5), math.floor(site_m[1] * _PER_M + 0.5)
+
+
+@inline
 def find_cell(places: Ints, count: int, site_m: Vec3, hint: int) -> int:
     """The point's cell among the first `count`, or −1. Neighbouring points mostly share the `hint`."""
-    column, row = math.floor(site_m[0] * _PER_M + 0.5), math.floor(site_m[1] * _PER_M + 0.5)
+    column, row = cell_place(site_m)
     if hint >= 0 and places[hint, 0] == column and places[hint, 1] == row:
         return hint
     for cell in range(count):
@@ -68,8 +74,7 @@ def _occupied(site_m: Floats, places: Ints) -> int:
     for i in range(site_m.shape[1]):
         cell = find_cell(places, count, (site_m[0, i], site_m[1, i], 0.0), cell)
         if cell < 0 and count < len(places):
-            places[count, 0] = math.floor(site_m[0, i] * _PER_M + 0.5)
-            places[count, 1] = math.floor(site_m[1, i] * _PER_M + 0.5)
+            places[count, 0], places[count, 1] = cell_place((site_m[0, i], site_m[1, i], 0.0))
             count += 1
     return count
 

@@ -9,6 +9,7 @@ import numpy as np
 from wedgecal.core.arrays import Floats
 from wedgecal.core.errors import InputError
 from wedgecal.core.feedback import progress
+from wedgecal.core.memory import trim
 from wedgecal.estimation.parameters import Prior
 from wedgecal.lidar.adjust.effect import movements_m, over_all_points
 from wedgecal.lidar.adjust.faults import with_settings
@@ -33,6 +34,7 @@ from wedgecal.lidar.scanners.parameters import MISALIGNMENT, usual_prior
 def find_calibration(prepared: Prepared, asked: Problem) -> Findings:
     """The calibration under which the strips agree on their tie patches, and how far it can be believed."""
     attempts: list[Tested] = []
+    trim(sum(map(len, asked.samples)))
     for problem, prior in _starts(prepared, asked, attempts):
         with suppress(NoOverlap), progress("Adjusting"):
             solution = come_close(problem, prior)

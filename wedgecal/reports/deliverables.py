@@ -1,6 +1,6 @@
 """The files that `check` writes beside accuracy.json: the table of surveyed points, the GeoTIFFs and the report."""
 
-from contextlib import suppress
+from concurrent.futures import wait
 from pathlib import Path
 from typing import Any
 
@@ -8,36 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wedgecal.core.feedback import Notes
+from wedgecal.core.jit import in_background
 from wedgecal.geodesy.geotiff import write_geotiff
 from wedgecal.geodesy.mapframe import MapFrame
 from wedgecal.io.output import write_csv
+from wedgecal.lidar.accuracy.differences import Differences
 from wedgecal.lidar.accuracy.measure import Accuracy
 from wedgecal.lidar.accuracy.rasters import Separation, difference_raster
 from wedgecal.lidar.accuracy.standards import Standard
 from wedgecal.reports.accuracy_report import write_accuracy_report
+from wedgecal.reports.files import remove_check_report
 from wedgecal.reports.panels import pixel_size
 
 _USUAL_BREAK_M = 0.08  # the limit between swaths of USGS QL1 and QL2
 _OPACITY = 0.25  # the specification recommends 75 % transparency
 _GREEN_YELLOW_RED = np.array([[0, 255, 0], [255, 255, 0], [255, 0, 0]], np.float32)
-# Outputs that not every run writes. One left by an earlier run would pass for a result of this one.
-_OCCASIONAL = (
-    "report.html",
-    "surveyed_points.csv",
-    "rasters/swath_separation.tif",
-    "rasters/swath_separation_image.tif",
-    "rasters/strips_[0-9]*_minus_[0-9]*.tif",
-    "rasters/fore_minus_aft_[0-9]*.tif",
-    "figures/strips_[0-9]*_minus_[0-9]*.png",
-    "figures/fore_minus_aft_[0-9]*.png",
-    "figures/surveyed_*_strips.png",
-    "figures/swath_separation.png",
-)
-
-
-def earlier_outputs(out: Path) -> list[Path]:
-    """The files in `out` that a run replaces."""
-    return [path for pattern in ("accuracy.json", *_OCCASIONAL) for path in out.glob(pattern)]
 
 
 def write_deliverables(
@@ -49,9 +34,7 @@ def write_deliverables(
     notes: Notes,
 ) -> None:
     """Without `separation`, only the table is written."""
-    for path in _left_by_check(out):
-        with suppress(OSError):
-            path.unlink()
+    remove_check_report(out)
     if accuracy.residuals is not None:
         rows = (
             [
@@ -73,12 +56,17 @@ def write_deliverables(
     if separation is None:
         return
     break_m = standard.between_m if standard else _USUAL_BREAK_M
-    _write_differences(out / "rasters", accuracy, notes)
+    rasters = [in_background(_write_differences, out / "rasters", accuracy, _mapped(accuracy, notes))]
     if len(accuracy.strips) > 1:
-        _write_separation(out / "rasters", accuracy, separation, break_m)
+        rasters.append(in_background(_write_separation, out / "rasters", accuracy, separation, break_m))
         if standard and not standard.is_asprs:
             _note_pixels(separation, standard.pixel_for(accuracy.frame.metres_per_unit[0]), accuracy.frame, notes)
-    write_accuracy_report(out, content, accuracy, separation, break_m)
+    try:
+        write_accuracy_report(out, content, accuracy, separation, break_m)
+    finally:
+        wait(rasters)
+    for raster in rasters:
+        raster.result()
 
 
 def _note_pixels(separation: Separation, wanted_m: float, frame: MapFrame, notes: Notes) -> None:
@@ -94,15 +82,17 @@ def _note_pixels(separation: Separation, wanted_m: float, frame: MapFrame, notes
         )
 
 
-def _left_by_check(out: Path) -> list[Path]:
-    return earlier_outputs(out) if (out / "accuracy.json").exists() else []
-
-
-def _write_differences(folder: Path, accuracy: Accuracy, notes: Notes) -> None:
+def _mapped(accuracy: Accuracy, notes: Notes) -> dict[str, Differences]:
     maps = {f"strips_{pair.strips[1]}_minus_{pair.strips[0]}": pair.differences for pair in accuracy.pairs}
     maps |= {f"fore_minus_aft_{each.number}": each.fore_aft for each in accuracy.strips if each.fore_aft}
     kept = {name: differences for name, differences in maps.items() if len(differences.keys)}
-    for name, differences in kept.items():
+    if len(kept) < len(maps):
+        notes.add(f"GeoTIFFs were written for {len(kept)} of {len(maps):,} comparisons; accuracy.json has them all.")
+    return kept
+
+
+def _write_differences(folder: Path, accuracy: Accuracy, maps: dict[str, Differences]) -> None:
+    for name, differences in maps.items():
         grid, image = difference_raster(differences, accuracy.spacing_m)
         description = (
             f"Height of {name.replace('_', ' ')}, in metres, on smooth ground that slopes less than 10 degrees"
@@ -110,8 +100,6 @@ def _write_differences(folder: Path, accuracy: Accuracy, notes: Notes) -> None:
         write_geotiff(
             folder / f"{name}.tif", image, accuracy.frame, (grid.west_m, grid.north_m), grid.pixel_m, description
         )
-    if len(kept) < len(maps):
-        notes.add(f"GeoTIFFs were written for {len(kept)} of {len(maps):,} comparisons; accuracy.json has them all.")
 
 
 def _write_separation(folder: Path, accuracy: Accuracy, separation: Separation, break_m: float) -> None:

@@ -7,7 +7,11 @@ import rasterio
 from delivery import Delivery
 from pyproj import Transformer
 
+import wedgecal
 from wedgecal import InputError
+from wedgecal.lidar.adjust import preparation
+from wedgecal.lidar.las.files import layout_of, open_las
+from wedgecal.lidar.las.layout import LAYERED
 
 FOOT_M, US_FOOT_M = 0.3048, 1200 / 3937
 UTM = "+proj=utm +zone=32 +datum=WGS84"
@@ -79,6 +83,15 @@ def test_in_still_air_over_a_level_field_the_scan_angles_tell(tmp_path):
     flight = Delivery.simulate(tmp_path / "f", site=site, lines=[line])
     with pytest.raises(InputError, match=r"--geoid (29|30)\."):
         flight.but(xyz=flight.xyz - [0, 0, 30]).apply(tmp_path)
+
+
+def test_a_fifth_of_the_scan_angles_tell_as_well(tmp_path, monkeypatch):
+    monkeypatch.setattr(preparation, "GROUND_POINTS", 50_000)
+    site, line = {"relief": 0, "buildings": 0, "trees": 0}, {"sway": 0, "bend": 0, "pulse_rate": 60_000}
+    flight = wedgecal.simulate({"site": site, "lines": [line]}, tmp_path)
+    assert layout_of(open_las(flight.files[0])).compressor == LAYERED
+    with pytest.raises(InputError, match=r"scan angles.*--geoid -?[01]\."):
+        wedgecal.calibrate(flight.strips, **flight.options | {"geoid": -30})
 
 
 @pytest.mark.parametrize("vlrs", [[], [laspy.VLR("LASF_Projection", 2112, "", b"PROJCS[broken\0")]])

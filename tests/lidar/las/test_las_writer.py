@@ -9,6 +9,7 @@ from las_samples import make_las, make_noise, patch, raw_parts
 from wedgecal.core.errors import InputError, OutputError
 from wedgecal.core.feedback import Notes
 from wedgecal.lidar.las.files import open_las
+from wedgecal.lidar.las.moved_points import Shift
 from wedgecal.lidar.las.writer import rewrite_las
 
 
@@ -17,7 +18,7 @@ def rewrite(source, destination, change=None, record=b"record"):
         return None if change is None else np.array(change, float)[:, None] * np.ones(len(points))
 
     notes = Notes()
-    rewrite_las(open_las(source), destination, shift, record, notes)
+    rewrite_las(open_las(source), destination, Shift(shift), record, notes)
     return " ".join(notes.sentences)
 
 
@@ -103,7 +104,7 @@ def test_external_waveforms_are_named(tmp_path):
 def test_a_failure_leaves_nothing(tmp_path):
     source = make_las(tmp_path / "a.laz")
     with pytest.raises(ZeroDivisionError):
-        rewrite_las(open_las(source), tmp_path / "b.laz", lambda points: 1 / 0, b"", Notes())
+        rewrite_las(open_las(source), tmp_path / "b.laz", Shift(lambda points: 1 / 0), b"", Notes())
     with pytest.raises(InputError, match="not a usable number"):
         rewrite(source, tmp_path / "b.laz", [0, np.nan, 0])
     with pytest.raises(InputError, match="overwrite"):

@@ -11,6 +11,7 @@ from wedgecal.core.errors import InputError
 from wedgecal.core.feedback import Notes
 from wedgecal.lidar.las import records
 from wedgecal.lidar.las.files import layout_of, open_las, read_points
+from wedgecal.lidar.las.moved_points import Shift
 from wedgecal.lidar.las.writer import rewrite_las
 
 LASZIP = laspy.LazBackend.Laszip
@@ -31,7 +32,7 @@ def compressed(folder, count=300, point_format=6, **more):
 def test_it_is_read_and_corrected_into_a_file_that_both_libraries_read(tmp_path, point_format):
     extra = {"extra": [laspy.ExtraBytesParams("width", "u2")], "also": {"width": 999}}
     plain, packed = compressed(tmp_path, point_format=point_format, **extra)
-    rewrite_las(open_las(packed), tmp_path / "new.laz", lambda points: np.ones((3, len(points))), b"{}", Notes())
+    rewrite_las(open_las(packed), tmp_path / "new.laz", Shift(lambda points: np.ones((3, len(points)))), b"{}", Notes())
     expected = laspy.read(plain).points.array.copy()
     for axis in "XYZ":
         expected[axis] += 1000
@@ -62,5 +63,5 @@ def test_what_cannot_be_read_is_not_called_damaged(tmp_path, monkeypatch):
 def test_the_file_of_the_waveforms_is_named(tmp_path, beside, named):
     path = patch(make_las(tmp_path / "a.laz", point_format=9), 6, "<H", 4)
     (tmp_path / beside).touch()
-    rewrite_las(open_las(path), tmp_path / "new.laz", lambda points: None, b"{}", notes := Notes())
+    rewrite_las(open_las(path), tmp_path / "new.laz", Shift(lambda points: None), b"{}", notes := Notes())
     assert named in notes.sentences[-1]

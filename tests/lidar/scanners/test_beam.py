@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 
 from wedgecal import read_calibration
 from wedgecal.core.arrays import wrap_rad
-from wedgecal.lidar.scanners.beam import beam_jacobians, beams_body
+from wedgecal.lidar.scanners.beam import beams_body
 from wedgecal.lidar.scanners.calibration import Scanner
 from wedgecal.lidar.scanners.cone import half_angles_rad, widest_fov_deg, with_widest_fov
+from wedgecal.lidar.scanners.gradients import beam_jacobians
 from wedgecal.lidar.scanners.inverse import Trust, encoder_angles_rad
 from wedgecal.lidar.scanners.optics import make_optics
 from wedgecal.lidar.scanners.parameters import CERTIFICATE, ZERO, as_vector

@@ -3,6 +3,7 @@ import pytest
 
 from wedgecal import Calibration, InputError, beam, encoder_angles, write_calibration
 from wedgecal.lidar.scanners.parameters import CERTIFICATE
+from wedgecal.lidar.scanners.terms import TERMS, Pulses
 
 DESIGNS = [{}, {"apex": 18, "index": 1.8144}, {"apex": 18, "index": 1.5089, "slanted": ("exit", "entry")}]
 
@@ -96,3 +97,12 @@ def test_what_no_setting_reaches_is_nan():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("term", TERMS, ids=lambda term: term.name)
+def test_a_term_says_whether_it_needs_the_intensity(term):
+    """`apply` does not decode it otherwise."""
+    beams = np.array([[0.1, 0.2], [0.2, 0.1], [0.97, 0.97]])
+    dark, bright = (Pulses(np.ones(2), np.array(each), np.ones((2, 2)), beams) for each in ([0, 0], [100, 900]))
+    settings = np.array(term.settle(bright) if term.settle else [])
+    assert term.needs_intensity == (term.basis(dark, settings) != term.basis(bright, settings)).any()

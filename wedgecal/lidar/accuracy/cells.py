@@ -12,7 +12,7 @@ import numpy as np
 
 from wedgecal.core.arrays import Floats, Ints
 from wedgecal.core.grid import REACH_CELLS, ROW_STEP, cell_centres_m, cell_key, cell_keys, column_and_row, run_starts
-from wedgecal.core.jit import inline, kernel
+from wedgecal.core.jit import inline, kernel, prefetch, unsigned
 from wedgecal.core.planes import NO_POINTS, add_point
 from wedgecal.lidar.points import FORE, LAST, NOISE, WITHHELD, Points
 
@@ -21,6 +21,7 @@ from wedgecal.lidar.points import FORE, LAST, NOISE, WITHHELD, Points
 TIME, INTENSITY, COLUMNS = 10, 11, 12
 LAYER, PASS_SHIFT = WITHHELD, 5  # of a point's flags, these bits leave 0 for land, WATER or WITHHELD
 _REACH_M = 1e8  # more than once round the earth
+_AHEAD = 16  # rows, which take about as long as the memory does to answer
 _State = tuple[Ints, Ints, Ints, Floats]  # of a table: the hash slots, and each row's key, scan and sums
 
 
@@ -190,5 +191,7 @@ def _add_cells(
 def _add_runs(sums: Floats, rows: Ints, starts: Ints, totals: Floats) -> None:
     for run in range(len(starts)):
         for k in range(starts[run], starts[run + 1] if run + 1 < len(starts) else len(rows)):
+            ahead = COLUMNS * rows[min(k + _AHEAD, len(rows) - 1)]
+            prefetch(sums, ahead), prefetch(sums, ahead + COLUMNS - 1)
             for column in range(COLUMNS):
-                totals[run, column] += sums[rows[k], column]
+                totals[run, column] += sums[unsigned(rows[k]), column]

@@ -16,11 +16,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from wedgecal.core.arrays import Bools, Floats, Ints
-from wedgecal.core.cluster import Advance, map_files
+from wedgecal.core.cluster import Advance, Informed, map_files
 from wedgecal.core.errors import InputError
 from wedgecal.core.feedback import Notes
 from wedgecal.core.grid import block_rank, cell_slot, mark_places, run_starts
-from wedgecal.core.jit import in_background, kernel, run_blocks
+from wedgecal.core.jit import in_background, kernel, run_blocks, span
 from wedgecal.geodesy.mapframe import MapFrame
 from wedgecal.lidar.accuracy.cells import PASS_SHIFT, Cells, CellTable
 from wedgecal.lidar.accuracy.duplicates import Contents, Duplicates, find_duplicates, probe_share
@@ -31,6 +31,7 @@ from wedgecal.lidar.points import FORE, GROUND, KIND, Points, is_land
 
 MOST_SCANS = 2_400_000  # rows of the cover, which take 270 MB
 MOST_SAMPLED = 3_000_000  # points, which take 100 MB
+_LEAST_USABLE = 0.4  # of the points; under trees, so few are last returns. It spares a start from all the blocks
 _MOST_NEAR = 500_000  # points; when more have come in, all but the nearest are dropped
 _NEAR_PER_SCAN = 48  # over three times what a surveyed point's plane wants
 _ROUND_M = 1024.0  # a multiple of every cell
@@ -53,17 +54,10 @@ class _Fineness:
     """It follows what has been read so far, which only saves the next part from starting too fine."""
 
     cell_m: float
-    share: float = 1.0
+    share: float
 
 
-@dataclass(frozen=True)
-class _Task:
-    part: FilePart
-    fineness: _Fineness
-
-    @property
-    def point_count(self) -> int:
-        return self.part.point_count
+_Task = Informed[FilePart, _Fineness]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +102,15 @@ def _gather(
     resolution = Resolution.of(files, frame)
     probed = 0.0 if duplicates.within else probe_share(files)
     plan = Plan(frame, surveyed_m, MOST_SCANS, MOST_SAMPLED, resolution, probed, duplicates)
-    fineness = _Fineness(resolution.cell_m)
-    total = _Gatherer(plan, fineness, sum(file.point_count for file in files))
+    count = sum(file.point_count for file in files)
+    halvings = max(math.floor(math.log2(_LEAST_USABLE * count / MOST_SAMPLED)), 0)
+    fineness = _Fineness(resolution.cell_m, 0.5**halvings)
+    total = _Gatherer(plan, fineness, count)
     try:
         # Here, every part goes straight into the total. A worker fills one of its own, which is then merged.
         work: Callable[[_Task, Advance], Gathered | None]
         work = partial(_gather_apart, plan) if scheduler else total.read
-        tasks = [_Task(part, fineness) for part in in_parts(files)]
+        tasks = [Informed(part, fineness) for part in in_parts(files)]
         for gathered in map_files(work, tasks, "Reading the strips", scheduler):
             if gathered is not None:
                 total.merge(gathered)
@@ -133,7 +129,7 @@ def near_surveyed(site: Points, surveyed_m: Floats, reach_m: float) -> Points:
 
 
 def _gather_apart(plan: Plan, task: _Task, advance: Advance) -> Gathered:
-    gatherer = _Gatherer(plan, task.fineness, task.point_count)
+    gatherer = _Gatherer(plan, task.known, task.point_count)
     gatherer.read(task, advance)
     return gatherer.result()
 
@@ -270,7 +266,7 @@ def _choose(
     near: Bools,
 ) -> None:
     per_block, per_reach = 1 / block_m, 1 / reach_m
-    for i in range(start, stop):
+    for i in span(start, stop):
         x, y, usable = site_m[0, i], site_m[1, i], is_land(flags[i])
         rank = origin_rank + block_rank(np.floor(x * per_block), np.floor(y * per_block))
         sampled[i] = usable & (rank - np.floor(rank) < share)

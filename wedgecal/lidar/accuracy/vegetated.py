@@ -6,7 +6,6 @@ Both functions take points (3, n) that are measured from the surveyed one, and g
 import itertools
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import QhullError
 
 from wedgecal.core.arrays import Floats
@@ -20,6 +19,8 @@ _STEEPEST = 1.0  # a plane that rises more than 45° joins the ground to a crown
 
 def tin_height_m(offsets_m: Floats) -> float | None:
     """From a triangulation, as the standards ask. None where the points do not surround the place."""
+    from scipy.interpolate import LinearNDInterpolator  # slow to import, and most checks do without
+
     x_m, y_m, z_m = offsets_m[:, np.argsort(np.hypot(*offsets_m[:2]))[:_MOST_IN_TIN]]
     try:
         height_m = LinearNDInterpolator(np.column_stack([x_m, y_m]), z_m)(0.0, 0.0) if len(z_m) >= 3 else np.nan

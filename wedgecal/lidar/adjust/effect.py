@@ -8,7 +8,7 @@ import numpy as np
 from wedgecal.core.arrays import Floats
 from wedgecal.lidar.adjust.sample import StripSample
 from wedgecal.lidar.flight.rays import Rays
-from wedgecal.lidar.scanners.beam import beam_jacobians
+from wedgecal.lidar.scanners.gradients import beam_jacobians
 from wedgecal.lidar.scanners.parameters import (
     ENCODER_OFFSETS,
     LASERS,
@@ -20,6 +20,8 @@ from wedgecal.lidar.scanners.parameters import (
 )
 from wedgecal.lidar.scanners.sensor import Sensor
 from wedgecal.lidar.scanners.terms import TERMS, Channel
+
+_RAYS_IN_ALL, _FEWEST_RAYS = 4800, 20  # give an RMS to 1%; and let no strip hang on a few
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +40,21 @@ class Effect:
 
 
 def effect_on(samples: Sequence[StripSample], values: Floats) -> Effect:
-    gram, total = np.zeros((len(PARAMETERS), len(PARAMETERS))), 0
+    """Strips whose wedge 1 turns about as fast have the same optics, and are taken together."""
+    alike: dict[str, list[StripSample]] = {}
     for sample in samples:
-        jacobians = point_jacobians(sample.some_rays(), sample.sensor(values))
+        motion = sample.geometry.motion
+        alike.setdefault(f"{abs(motion.mode.rps[1]):.3g}" if motion else "", []).append(sample)
+    gram, total = np.zeros((len(PARAMETERS), len(PARAMETERS))), sum(each.geometry.strip.count for each in samples)
+    count = max(_RAYS_IN_ALL // len(samples), _FEWEST_RAYS)
+    for group in alike.values():
+        rays = [sample.some_rays(count) for sample in group]
+        shares = [each.geometry.strip.count / total / len(own) for each, own in zip(group, rays, strict=True)]
+        jacobians = point_jacobians(Rays.join(rays), group[0].sensor(values))
+        jacobians *= np.repeat(np.sqrt(shares), list(map(len, rays)))[:, None, None]
         flat = jacobians.reshape(-1, len(PARAMETERS))
-        gram += sample.geometry.strip.count * flat.T @ flat / len(jacobians)
-        total += sample.geometry.strip.count
-    return Effect(gram / total)
+        gram += flat.T @ flat
+    return Effect(gram)
 
 
 def movements_m(samples: Sequence[StripSample], before: Floats, after: Floats) -> Floats:

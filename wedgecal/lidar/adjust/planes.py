@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from wedgecal.core.arrays import Floats, Ints
 from wedgecal.core.grid import near_places
-from wedgecal.core.jit import inline, kernel, run_blocks, sqrt
+from wedgecal.core.jit import inline, kernel, prefetch, run_blocks, sqrt
 from wedgecal.core.planes import (
     NO_POINTS,
     N,
@@ -176,6 +176,10 @@ def _fit(
     for plane in range(start, stop):
         first, last = starts[plane], stops[plane]
         base_m = local_m[2][rows[first]]
+        if plane + 1 < stop:
+            for j in range(starts[plane + 1], stops[plane + 1]):
+                for along_m in local_m:
+                    prefetch(along_m, rows[j])
         for attempt in range(4):
             sums = NO_POINTS
             for j in range(first, last):

@@ -9,6 +9,7 @@ from wedgecal.core.arrays import Floats
 from wedgecal.core.errors import InputError
 from wedgecal.core.feedback import Notes, progress
 from wedgecal.core.memory import trim
+from wedgecal.core.spool import release, set_aside
 from wedgecal.lidar.adjust.sample import StripSample, ground_by_strip, trace_back
 from wedgecal.lidar.apply.corrector import Corrector
 from wedgecal.lidar.apply.planner import to_stated_design
@@ -56,6 +57,7 @@ def prepare(
 ) -> Prepared:
     """Reads each file once."""
     plan = plan_for(files, setting.local_map.frame, GROUND_POINTS, anchors_site_m)
+    plan = replace(plan, few_angles=plan.ground_share < 1 and setting.navigation is not None)
     sample = sample_files(files, plan, scheduler)
     with progress("Following the scanner"):
         if corrector := to_stated_design(sample, setting, processing):
@@ -84,10 +86,12 @@ def prepare(
                     samples.append(rays)
                 else:
                     notes.add(f"Strip {strip.number} was left out: it has too few usable points in the sample.")
-    trim(sum(map(len, samples)))
     if not used:
         raise InputError(f"{setting.where}: there are too few usable points to calibrate from. Give more strips.")
-    pulses = [flight.strips.pulses[each.geometry.strip] for each in samples]
+    pulses = set_aside([flight.strips.pulses[each.geometry.strip] for each in samples])
+    # A geometry must stay the same object, as its strip is a key.
+    seen = set_aside([{name: value for name, value in vars(each).items() if name != "geometry"} for each in used])
+    used = [replace(trace, **own) for trace, own in zip(used, seen, strict=True)]
     order_known = "faster_wedge" in processing.scanner or bool(scanner.lasers)  # the lasers' places have shown it
     return Prepared(files, plan, scheduler, setting, scanner, index, used, pulses, samples, order_known)
 
@@ -136,6 +140,7 @@ def with_other_faster_wedge(prepared: Prepared, samples: Sequence[StripSample]) 
             xyz, sample.rays.time_s, np.zeros(len(sample), np.uint16), sample.flags, intensity=sample.rays.intensity
         )
         exchanged.append(trace_back(points, geometry, setting, scanner))
+    release()
     return exchanged
 
 

@@ -69,8 +69,8 @@ class StripSample:
     def sensor(self, values: Floats) -> Sensor:
         return self.geometry.sensor(values, self.scanner)
 
-    def some_rays(self) -> Rays:
-        return self.rays.take(np.random.default_rng(0).integers(len(self), size=_SOME_RAYS))
+    def some_rays(self, most: int = _SOME_RAYS) -> Rays:
+        return self.rays.take(np.random.default_rng(0).integers(len(self), size=min(most, _SOME_RAYS)))
 
     def site_m(self, values: Floats, drift: Timeline = NO_DRIFT) -> Floats:
         site_m = self.rays.reach_m(self.sensor(values), self.geometry.lever_arm_m, drift)

@@ -112,10 +112,11 @@ def bend_trajectory(solution: Solution) -> Solution:
 
 def settle(quick: Problem, state: State, grid: Grid) -> Fit:
     """At least two rounds, since the first only finds the weights."""
-    for count in range(6):
-        fit = run_round(quick, state, grid, select(quick, state, grid), refits=3)
-        state = fit.state
-        if count and fit.settled:
+    fit = run_round(quick, state, grid, select(quick, state, grid), refits=3)
+    for _ in range(5):
+        fit.posterior.drop_factor()
+        fit = run_round(quick, fit.state, grid, select(quick, fit.state, grid), refits=3)
+        if fit.settled:
             break
     return fit
 
@@ -126,6 +127,7 @@ def admit_control(solution: Solution) -> Solution:
     verdict = judge_control(
         equations.observations, fit.patches, equations.own_weights, fit.posterior, solution.problem.control_sigma_m
     )
+    fit.posterior.drop_factor()
     return Solution(replace(solution.problem, control=verdict), replace(solution.quick, control=verdict), fit)
 
 
@@ -151,6 +153,7 @@ def use_all_points(solution: Solution) -> Solution:
     patches = select(problem, state, grid)
     for _ in range(5):
         fit = run_round(problem, state, grid, patches, refits=2, reweightings=2)
+        fit.posterior.drop_factor()
         state = fit.state
         moved_patches = fit.step_m > _SAME_PATCHES_CELLS * grid.cell_m
         # The weights came near their end on the quick sample, so a step within the error leaves next to none.

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from wedgecal.core.arrays import Floats, Ints
 from wedgecal.core.errors import InputError
-from wedgecal.core.jit import map_threads
+from wedgecal.core.jit import kernel, map_threads, span, unsigned
 from wedgecal.core.spool import release
+from wedgecal.core.vectors import column, dot
 from wedgecal.geodesy.localmap import LocalMap
 from wedgecal.lidar.apply.shift import NeedsFullRead, StripChange, shift_site_m
 from wedgecal.lidar.flight import timebins as tb
@@ -49,6 +51,10 @@ class Corrector:
     trajectory_names: str
     final: bool  # it was made from all the points, not from a partial read
 
+    @cached_property
+    def needs_intensity(self) -> bool:
+        return any(step.old.needs_intensity or step.new.needs_intensity for steps in self.changes for step in steps)
+
     def shift(self, points: Points, where: str, totals: Movement) -> Floats:
         """The change of each point, in the file's units."""
         bins, rows = tb.tally(points)
@@ -67,16 +73,12 @@ class Corrector:
             for step in further:
                 reached_m = site_m + np.nan_to_num(shift_m)
                 shift_m += shift_site_m(step, self.local_map, reached_m, *pulses, verify=verify)
-            squares_m2 = np.einsum("an,an->n", shift_m, shift_m)
-            lost, uncovered = np.flatnonzero(np.isnan(squares_m2)), 0
-            if len(lost):
-                shift_m[:, lost], squares_m2[lost] = 0.0, 0.0
-                uncovered = self._count_uncovered(change.geometry, time_s[chosen][lost], where)
-            shift_m /= self.local_map.frame.metres_per_unit[:, None]
-            for axis in range(3):
-                out[axis, chosen] = shift_m[axis]
-            strays = len(lost) - uncovered if change.geometry.stray_test else 0
-            return len(squares_m2) - len(lost), uncovered, strays, float(squares_m2.sum()), float(squares_m2.max())
+            own, uncovered = np.arange(*chosen.indices(len(points))) if isinstance(chosen, slice) else chosen, 0
+            lost, sum_squares_m2, largest_m2 = _put(shift_m, self.local_map.frame.metres_per_unit, own, out)
+            if lost:
+                uncovered = self._count_uncovered(change.geometry, pulses[0][np.isnan(shift_m).any(axis=0)], where)
+            strays = lost - uncovered if change.geometry.stray_test else 0
+            return len(own) - lost, uncovered, strays, sum_squares_m2, largest_m2
 
         tasks = [task for task in _pieces(bin_labels, rows) if task[0] >= 0 and self.changes[task[0]]]
         for moved, uncovered, strays, sum_squares_m2, largest_m2 in map_threads(move, tasks):
@@ -120,6 +122,21 @@ def uncovered_error(where: str, trajectory_names: str, strip: int, time_s: Float
         f"{time_s.min():.2f} to {time_s.max():.2f} s. Give the whole trajectory, or add --keep-uncovered to leave "
         "those points where they are."
     )
+
+
+@kernel
+def _put(shift_m: Floats, metres_per_unit: Floats, rows: Ints, out: Floats) -> tuple[int, float, float]:
+    """Returns how many shifts are NaN, and the sum and the largest of the others' squares."""
+    lost, total_m2, largest_m2, per_m = 0, 0.0, 0.0, 1 / metres_per_unit
+    for k in span(0, len(rows)):
+        square_m2 = dot(column(shift_m, k), column(shift_m, k))
+        if np.isnan(square_m2):
+            lost += 1
+            continue
+        total_m2, largest_m2 = total_m2 + square_m2, max(largest_m2, square_m2)
+        for axis in range(3):
+            out[axis, unsigned(rows[k])] = shift_m[axis, k] * per_m[axis]
+    return lost, total_m2, largest_m2
 
 
 def _pieces(bin_labels: Ints, rows: Ints) -> list[tuple[int, slice | Ints]]:

@@ -16,7 +16,7 @@ from wedgecal.lidar.apply.corrector import Corrector, Movement
 from wedgecal.lidar.apply.identity import Fingerprint, body_digest, file_digest, why_not_replace
 from wedgecal.lidar.apply.shift import NeedsFullRead
 from wedgecal.lidar.las.files import FilePart, LasFile, in_parts, open_las
-from wedgecal.lidar.las.moved_points import Piece, can_write_in_pieces, write_piece
+from wedgecal.lidar.las.moved_points import Piece, Shift, can_write_in_pieces, write_piece
 from wedgecal.lidar.las.record import Origin, Record, encode_record, read_record
 from wedgecal.lidar.las.writer import rewrite_las
 from wedgecal.lidar.points import Points
@@ -80,12 +80,15 @@ class _Tally:
     totals: Movement = field(default_factory=Movement)
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
 
-    def shift(self, corrector: Corrector | None, file: LasFile, advance: Advance, points: Points) -> Floats | None:
-        advance(len(points))
-        if self.fingerprint.count == file.point_count:  # the writer has begun again, with another offset
-            self.totals, self.fingerprint = Movement(), Fingerprint()
-        self.fingerprint.add(points)
-        return None if corrector is None else corrector.shift(points, str(file.path), self.totals)
+    def shift(self, corrector: Corrector | None, file: LasFile, advance: Advance) -> Shift:
+        def change_of(points: Points) -> Floats | None:
+            advance(len(points))
+            if self.fingerprint.count == file.point_count:  # the writer has begun again, with another offset
+                self.totals, self.fingerprint = Movement(), Fingerprint()
+            self.fingerprint.add(points)
+            return None if corrector is None else corrector.shift(points, str(file.path), self.totals)
+
+        return Shift(change_of, corrector is not None and corrector.needs_intensity)
 
 
 def _correct_file(
@@ -106,7 +109,7 @@ def _correct_file(
             notes.repair(f"{job.file.path}: {timeless:,} points {TIMELESS}, and were left where they are.")
         return encode_record(replace(record, origin=Origin(digest, tally.fingerprint.digest, body_digest(written))))
 
-    shift, pieces = partial(tally.shift, corrector, job.file, advance), [piece for piece, _ in done]
+    shift, pieces = tally.shift(corrector, job.file, advance), [piece for piece, _ in done]
     try:
         rewrite_las(job.file, job.output, shift, encode_record(record), notes, finished_record, pieces)
     except NeedsFullRead:
@@ -141,4 +144,4 @@ def _correct_part(
     corrector: Corrector | None, stem: Path, part: FilePart, advance: Advance
 ) -> tuple[Piece | None, _Tally]:
     tally, path = _Tally(), stem.with_name(f"{stem.name}-{part.rows.start}.piece")
-    return write_piece(part, path, partial(tally.shift, corrector, part.file, advance)), tally
+    return write_piece(part, path, tally.shift(corrector, part.file, advance)), tally

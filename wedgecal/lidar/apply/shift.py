@@ -12,7 +12,7 @@ from wedgecal.core.arrays import Floats, Ints
 from wedgecal.core.jit import inline, kernel, span
 from wedgecal.core.timeline import Timeline, bracket
 from wedgecal.core.vectors import Rows, Vec3, add, as_vec3, blend, column, set_column, subtract, times, transposed_times
-from wedgecal.geodesy.localmap import LocalMap, MapCells, ecef_at, find_cell
+from wedgecal.geodesy.localmap import LocalMap, MapCells, cell_place, ecef_at, find_cell
 from wedgecal.lidar.flight.geometry import StripGeometry
 from wedgecal.lidar.flight.rays import drift_at, ray_to, turned
 from wedgecal.lidar.points import Points
@@ -105,15 +105,19 @@ def moved(pulses: Points, change: StripChange | None, local_map: LocalMap) -> Po
 @kernel
 def _find_runs(places: Ints, poses: Poses, site_m: Floats, time_s: Floats, runs: Ints) -> int:
     """Rows of start, stop, cell and trajectory row. The cell is −1 where the points cannot be placed."""
-    count, cell, row, times_s = 0, -1, -1, poses.time_s
-    for i in range(len(time_s)):
+    count, cell, row, times_s, i = 0, -1, -1, poses.time_s, 0
+    while i < len(time_s):
+        start, place = i, cell_place(column(site_m, i))
         cell = find_cell(places, len(places), column(site_m, i), cell)
-        row = find_row(times_s, poses.longest_step_s, time_s[i], row)
-        placed = cell if row >= 0 else -1
-        if count == 0 or runs[count - 1, 2] != placed or runs[count - 1, 3] != row:
-            runs[count, 0], runs[count, 2], runs[count, 3] = i, placed, row
-            count += 1
-        runs[count - 1, 1] = i + 1
+        row, i = find_row(times_s, poses.longest_step_s, time_s[i], row), i + 1
+        first_s, next_s = times_s[row], times_s[row + 1]
+        if row >= 0 and next_s - first_s <= poses.longest_step_s:
+            for later in span(i, len(time_s)):
+                if not first_s <= time_s[later] < next_s or cell_place(column(site_m, later)) != place:
+                    break
+                i += 1
+        runs[count, 0], runs[count, 1], runs[count, 2], runs[count, 3] = start, i, cell if row >= 0 else -1, row
+        count += 1
     return count
 
 

@@ -27,6 +27,7 @@ _LIMIT_RATIO, _LIMIT_CELLS = 3.0, 0.04
 _GROSS_LIMITS = 4.0  # 8 sigma of the noise
 # Things that moved, such as cars, make up to 2% of gross differences.
 _DOUBTFUL_SHARE, _FAILED_SHARE = 0.02, 0.10
+_MOST_COMPARISONS = 1_000_000  # they take 100 MB, and grow with the square of the strips that cover a place
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def _agreement(
 
     # A trial is one point in one of the five patches that may hold it.
     faces = ((UP, False), (0, False), (0, True), (1, False), (1, True))
-    trial, plane = _matches(np.concatenate([grid.keys(site_m, *face) for face in faces]), keys)
+    trial, plane = _matches(np.stack([grid.keys(site_m, *face) for face in faces]), keys)
     point = trial % max(site_m.shape[1], 1)
     distance_m = np.abs(np.sum(normal[:, plane] * (site_m[:, point] - place_m[:, plane]), axis=0))
     same_strip = strip[plane] == point_strip[point]
@@ -146,9 +147,10 @@ def _planes(
 
 
 def _matches(keys: Ints, sorted_keys: Ints) -> tuple[Ints, Ints]:
-    """Every pair of positions at which the two hold the same key."""
+    """Every pair of flat positions at which the two hold the same key. Where they are many, only of some columns."""
     first, last = (np.searchsorted(sorted_keys, keys, side=side) for side in ("left", "right"))
-    counts = last - first
-    return np.repeat(np.arange(len(keys)), counts), np.repeat(last - np.cumsum(counts), counts) + np.arange(
+    counts = (last - first) * (np.arange(keys.shape[1]) % (1 + np.sum(last - first) // _MOST_COMPARISONS) == 0)
+    counts, last = counts.ravel(), last.ravel()
+    return np.repeat(np.arange(keys.size), counts), np.repeat(last - np.cumsum(counts), counts) + np.arange(
         counts.sum()
     )

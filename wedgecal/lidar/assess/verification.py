@@ -34,6 +34,7 @@ def leave_each_out(equations: Equations, state: State) -> list[LeftOut | None]:
     for turn in range(solutions if count > 1 else 0):
         others = equations.weights * (patches.strip % solutions != turn)
         posterior = state.posterior(equations.normals(state, others))
+        posterior.drop_factor()
         distance_m = equations.observations.after(posterior.d_values, posterior.d_correction)
         apart_m, support = from_the_others(distance_m, others + 1e-12, patches.patch)
         for strip in range(turn, count, solutions):

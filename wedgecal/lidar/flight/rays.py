@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from wedgecal.core.arrays import Floats, Ints
-from wedgecal.core.jit import inline, kernel, run_blocks, sqrt
+from wedgecal.core.jit import inline, kernel, run_blocks, span, sqrt
 from wedgecal.core.timeline import Timeline, between, bracket
 from wedgecal.core.vectors import (
     Mat3,
@@ -178,7 +178,7 @@ def _reach(
     beams: Floats,
     out: Floats,
 ) -> None:
-    for i in range(start, stop):
+    for i in span(start, stop):
         knot, share = bracket(drift, time_s[i])
         shift_m, turn_rad = drift_at(drift, knot, share)
         arm_m = blend(1.0, lever_arm_m, distance_m[i], column(beams, i))

@@ -15,9 +15,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from wedgecal.core.arrays import Bools, Floats, Ints
-from wedgecal.core.cluster import Advance, map_files
+from wedgecal.core.cluster import Advance, Informed, map_files
 from wedgecal.core.grid import block_rank, cell_keys, cell_slot, mark_places
-from wedgecal.core.jit import inline, kernel, run_blocks
+from wedgecal.core.jit import inline, kernel, run_blocks, span, unsigned
 from wedgecal.geodesy.mapframe import MapFrame
 from wedgecal.lidar.flight.timebins import COUNT, TimeBins, merge_bins, tally
 from wedgecal.lidar.las.files import FilePart, LasFile, bounding_area_m2, in_parts, layout_of, read_points
@@ -47,6 +47,7 @@ class SamplePlan:
     density_per_m2: float = ENOUGH_PER_M2  # of one strip, roughly
     strips_deep: float = 1.0  # how many strips cover a place, roughly
     moves: tuple[Callable[[Points], Points], ...] = ()  # first corrections, under which the blocks are cut
+    few_angles: bool = False  # will do where there is a trajectory. A fitted track needs them all
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +57,24 @@ class Sample:
     ground: list[Points]
 
 
+@dataclass
+class _Seen:
+    """It follows what has been read so far, which only saves the next part from keeping too many pulses."""
+
+    bin_count: int = 1
+
+
 def sample_files(files: Sequence[LasFile], plan: SamplePlan, scheduler: str | None = None) -> Sample:
-    work, is_long = partial(_sample_part, plan), plan.read_share == 1
-    return merge_samples(map_files(work, in_parts(files), "Reading the strips", scheduler, may_spread=is_long))
+    work, is_long, seen = partial(_sample_part, plan), plan.read_share == 1, _Seen()
+    tasks = [Informed(part, seen) for part in in_parts(files)]
+    return merge_samples(map_files(work, tasks, "Reading the strips", scheduler, may_spread=is_long), seen)
 
 
-def _sample_part(plan: SamplePlan, part: FilePart, advance: Advance) -> Sample:
-    if (shares := _shares_to_decode(plan, part)) is None:
-        return _sample_runs(plan, part, [plan.read_share], advance)
-    sample = _sample_runs(replace(plan, ground_share=plan.ground_share / fmean(shares)), part, shares, advance)
-    return replace(sample, bins=sample.bins.scaled_to(part.point_count))
+def _sample_part(plan: SamplePlan, task: Informed[FilePart, _Seen], advance: Advance) -> Sample:
+    if (shares := _shares_to_decode(plan, task.part)) is None:
+        return _sample_runs(plan, task, [plan.read_share], advance)
+    sample = _sample_runs(replace(plan, ground_share=plan.ground_share / fmean(shares)), task, shares, advance)
+    return replace(sample, bins=sample.bins.scaled_to(task.point_count))
 
 
 def _shares_to_decode(plan: SamplePlan, part: FilePart) -> list[float] | None:
@@ -83,7 +92,9 @@ def _shares_to_decode(plan: SamplePlan, part: FilePart) -> list[float] | None:
     return [share] * 4 + [1.0] if share <= _MOST_DECODED else None
 
 
-def _sample_runs(plan: SamplePlan, part: FilePart, shares: Sequence[float], advance: Advance) -> Sample:
+def _sample_runs(
+    plan: SamplePlan, task: Informed[FilePart, _Seen], shares: Sequence[float], advance: Advance
+) -> Sample:
     picker: _GroundPicker | None = None
 
     def sample_chunk(points: Points) -> Sample:
@@ -97,14 +108,15 @@ def _sample_runs(plan: SamplePlan, part: FilePart, shares: Sequence[float], adva
             picker = picker or _GroundPicker(plan, bare)
             ground = [bare.take(picker.pick(bare))]
         advance(len(points) / fmean(shares))
-        return Sample(bins, points.take(_pick_pulses(points, rows, bins)), ground)
+        return Sample(bins, points.take(_pick_pulses(points, rows, bins, task.known.bin_count)), ground)
 
-    chunks = read_points(part.file, scan_angle=True, intensity=plan.ground_share > 0, share=shares, rows=part.rows)
+    fields = {"scan_angle": True, "few_angles": plan.few_angles, "intensity": plan.ground_share > 0}
+    chunks = read_points(task.part.file, share=shares, rows=task.part.rows, **fields)
     sample = merge_samples(map(sample_chunk, chunks))
     return replace(sample, ground=picker.finish(sample.ground)) if picker else sample
 
 
-def merge_samples(samples: Iterable[Sample]) -> Sample:
+def merge_samples(samples: Iterable[Sample], seen: _Seen | None = None) -> Sample:
     bins: list[TimeBins] = []
     pulses: list[Points] = []
     ground: list[Points] = []
@@ -116,6 +128,8 @@ def merge_samples(samples: Iterable[Sample]) -> Sample:
         if sum(map(len, pulses)) > 1.5 * _MOST_PULSES + len(pulses[0]) / 2:
             bins = [merge_bins(bins)]
             pulses = [_pruned(Points.join(pulses), bins[0])]
+            if seen:
+                seen.bin_count = len(bins[0].keys)
     merged = merge_bins(bins)
     return Sample(merged, _pruned(Points.join(pulses), merged), ground)
 
@@ -127,7 +141,12 @@ def plan_for(files: Sequence[LasFile], frame: MapFrame, ground_points: int, anch
         return SamplePlan(frame, ground_points / total, anchors_site_m)
     density = _density_per_m2(next(read_points(max(files, key=lambda file: file.point_count))), frame)
     deep = max(total / bounding_area_m2(files, frame) / density, 1.0)
-    return SamplePlan(frame, ground_points / total, anchors_site_m, 1.0, block_size_m(density), density, deep)
+    plan = SamplePlan(frame, 0.0, anchors_site_m, 1.0, block_size_m(density), density, deep)
+    # Under many strips the anchors hold many points, which tie the strips as well as any.
+    anchored = min(anchors_site_m.shape[1] * _points_at_anchor(plan), _ROOMY_POINTS)
+    return replace(
+        plan, ground_share=min(max(1.1 * ground_points - anchored, 0.5 * ground_points), ground_points) / total
+    )
 
 
 def block_size_m(density_per_m2: float) -> float:
@@ -141,9 +160,9 @@ def _pruned(pulses: Points, bins: TimeBins) -> Points:
     return pulses.take(_pick_pulses(pulses, bins.rows_of(own_bins).astype(np.int32)[rows], bins))
 
 
-def _pick_pulses(points: Points, rows: Ints, bins: TimeBins) -> Bools:
+def _pick_pulses(points: Points, rows: Ints, bins: TimeBins, bins_elsewhere: int = 1) -> Bools:
     """Each bin's quota only falls as more is read, so what is dropped early would have been dropped in the end."""
-    quota = np.clip(_MOST_PULSES / max(len(bins.keys), 1), _FEWEST_PER_SECOND, _MOST_PER_SECOND)
+    quota = np.clip(_MOST_PULSES / max(len(bins.keys), bins_elsewhere), _FEWEST_PER_SECOND, _MOST_PER_SECOND)
     shares = np.where(bins.timeless, 0.0, quota / bins.table[:, COUNT])
     keep = np.empty(len(points), bool)
     run_blocks(
@@ -204,11 +223,15 @@ class _Anchors(NamedTuple):
 def _anchors(plan: SamplePlan) -> _Anchors:
     places_m = np.empty((2, 0)) if plan.anchors_site_m is None else plan.anchors_site_m[:2]
     cell_m, count = plan.block_m / _ANCHOR_CELLS_A_BLOCK, places_m.shape[1]
-    points_each = (5 * cell_m) ** 2 * min(plan.density_per_m2, ENOUGH_PER_M2) * plan.strips_deep
-    roomy = min(_ROOMY_ANCHORS, _ROOMY_POINTS / points_each)
+    roomy = min(_ROOMY_ANCHORS, _ROOMY_POINTS / _points_at_anchor(plan))
     cells = max(2 * math.sqrt(roomy / max(count, roomy)), 1.0)
     tree = KDTree(places_m.T) if count > roomy else None
     return _Anchors(mark_places(places_m, cell_m, rings=math.ceil(cells)), cells * cell_m, tree)
+
+
+def _points_at_anchor(plan: SamplePlan) -> float:
+    side_m = 5 * plan.block_m / _ANCHOR_CELLS_A_BLOCK
+    return side_m**2 * min(plan.density_per_m2, ENOUGH_PER_M2) * plan.strips_deep
 
 
 def _density_per_m2(points: Points, frame: MapFrame) -> float:
@@ -233,8 +256,8 @@ def pulse_draw(bits: np.uint64) -> float:
 
 @kernel
 def _keep_pulses(start: int, stop: int, time_bits: Ints, flags: Ints, rows: Ints, shares: Floats, keep: Bools) -> None:
-    for i in range(start, stop):
-        keep[i] = (flags[i] & LAST == LAST) & (pulse_draw(time_bits[i]) < shares[rows[i]])
+    for i in span(start, stop):
+        keep[i] = (flags[i] & LAST == LAST) & (pulse_draw(time_bits[i]) < shares[unsigned(rows[i])])
 
 
 @kernel
@@ -252,7 +275,7 @@ def _keep_ground(
     wanted: Bools,
     near: Bools,
 ) -> None:
-    for i in range(start, stop):
+    for i in span(start, stop):
         x, y = (xyz[0, i] - placing[0]) * placing[2], (xyz[1, i] - placing[1]) * placing[3]  # in blocks
         rank, lot = block_rank(np.floor(x), np.floor(y)), pulse_draw(time_bits[i])
         slot = cell_slot(math.floor(x * _ANCHOR_CELLS_A_BLOCK), math.floor(y * _ANCHOR_CELLS_A_BLOCK))

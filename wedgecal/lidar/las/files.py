@@ -14,7 +14,7 @@ from wedgecal.geodesy.mapframe import MapFrame
 from wedgecal.io.source import open_input
 from wedgecal.lidar.las.crs import read_crs
 from wedgecal.lidar.las.layout import Layout, damaged, read_layout
-from wedgecal.lidar.las.records import chunk_rows, layers_for, read_records, unpack
+from wedgecal.lidar.las.records import ANGLE_STEP_DEG, NO_ANGLE, chunk_rows, layers_for, read_records, unpack
 from wedgecal.lidar.points import Points
 
 RECORD_USER = "wedgecal"
@@ -127,18 +127,22 @@ def read_points(
     intensity: bool = False,
     share: float | Sequence[float] = 1.0,
     rows: range | None = None,
+    few_angles: bool = False,
 ) -> Iterator[Points]:
     """The points in their order, about a million at a time. `rows` are those of a `FilePart`.
 
     With `share` below 1, only that share of each run of about 50,000 points is decoded, from the run's start. Several
-    shares are taken in turn.
+    shares are taken in turn. With `few_angles`, most scan angles may be NaN, where that saves time.
     """
     shares = [min(each, 1.0) for each in (share if isinstance(share, Sequence) else [share])]
     if not all(each > 0 for each in shares):
         raise ValueError(f"share is {share}, but must be above 0")
-    layout = layout_of(file)
-    for records in read_records(layout, layers_for(scan_angle=scan_angle, intensity=intensity), shares, rows):
-        yield unpack(layout, records, scan_angle=scan_angle, intensity=intensity)
+    layout, layers = layout_of(file), layers_for(scan_angle=scan_angle, intensity=intensity)
+    for records in read_records(layout, layers, shares, rows, few_angles=few_angles):
+        points = unpack(layout, records, scan_angle=scan_angle, intensity=intensity)
+        if few_angles and (angles_deg := points.scan_angle_deg) is not None:
+            np.putmask(angles_deg, angles_deg == np.float32(ANGLE_STEP_DEG * NO_ANGLE), np.nan)
+        yield points
 
 
 def in_parts(files: Iterable[LasFile]) -> list[FilePart]:

@@ -160,11 +160,16 @@ def read_layout(path: Path) -> Layout:
         return _with_chunks(layout, laszip, stream) if laszip else _with_plain_points(layout, stream)
 
 
-def check_layers(layout: Layout, chunk: Chunk, start: bytes | memoryview) -> None:
-    """A LAZ 1.4 chunk states its count and its layers' sizes. lazrs would reserve memory for any sizes at all."""
+def chunk_fields(layout: Layout) -> struct.Struct:
+    """After its first point, a LAZ 1.4 chunk states its count and its layers' sizes."""
     assert layout.laszip is not None
     items = struct.iter_unpack("<3H", layout.laszip[34 : 34 + 6 * layout.laszip[32]])
-    fields = struct.Struct(f"<{1 + sum(_LAYERS.get(kind, size) for kind, size, _ in items)}I")
+    return struct.Struct(f"<{1 + sum(_LAYERS.get(kind, size) for kind, size, _ in items)}I")
+
+
+def check_layers(layout: Layout, chunk: Chunk, start: bytes | memoryview) -> None:
+    """lazrs would reserve memory for layers of any size at all."""
+    fields = chunk_fields(layout)
     if len(start) < layout.record_size + fields.size:
         raise damaged(layout.path, f"the compressed points at byte {chunk.start:,} are incomplete")
     count, *sizes = fields.unpack_from(start, layout.record_size)

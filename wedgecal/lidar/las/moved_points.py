@@ -1,31 +1,46 @@
 """Writing the moved points of a LAS or LAZ file: all at once, or in pieces that are then joined."""
 
 import io
+import math
 import struct
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import lazrs
 import numpy as np
 
 from wedgecal.core.arrays import Floats, Ints
 from wedgecal.core.errors import InputError
-from wedgecal.core.jit import kernel
+from wedgecal.core.jit import BLOCK, kernel, map_threads, span
 from wedgecal.io.output import atomic_path
 from wedgecal.io.source import open_input
 from wedgecal.lidar.las.files import FilePart, LasFile, layout_of
-from wedgecal.lidar.las.layout import UNCHUNKED, Layout, damaged
-from wedgecal.lidar.las.records import Records, chunk_rows, read_records, stored_xyz, unpack
+from wedgecal.lidar.las.layers import Layered, moved_chunks
+from wedgecal.lidar.las.layout import LAYERED, UNCHUNKED, Layout, damaged
+from wedgecal.lidar.las.records import (
+    Records,
+    chunk_rows,
+    has_huge_chunks,
+    read_records,
+    stored_xyz,
+    unpack,
+)
 from wedgecal.lidar.points import Points
 
-Shift = Callable[[Points], Floats | None]
 _INT32 = np.iinfo(np.int32)
 _CHUNK_POINTS = 50_000  # LASzip's default
 _GARBLED_FORMATS = (9, 10)  # lazrs 0.8 compresses these wrongly where the scanner channel changes, and reports nothing
+
+
+class Shift(NamedTuple):
+    """`of` gives the (3, n) change of a batch of points in the file's units, or None."""
+
+    of: Callable[[Points], Floats | None]
+    needs_intensity: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +57,10 @@ def can_write_in_pieces(file: LasFile) -> bool:
     layout = layout_of(file)
     if not layout.laszip:
         return True
+    return _keeps_chunks(layout)
+
+
+def _keeps_chunks(layout: Layout) -> bool:
     size = lazrs.LazVlr(laszip_to_write(layout)).chunk_size()
     return layout.point_format not in _GARBLED_FORMATS and all(rows.start % size == 0 for rows in chunk_rows(layout))
 
@@ -62,19 +81,46 @@ def write_piece(part: FilePart, path: Path, shift: Shift) -> Piece | None:
 def write_points(
     layout: Layout, output: BinaryIO, shift: Shift, rebase: Ints, compress: bool, rows: range | None = None
 ) -> tuple[Ints, int | None]:
+    """Returns the extent of the moved integers, and a checksum if the output needs reading back."""
     checksum = 0 if compress and layout.point_format in _GARBLED_FORMATS else None
     extent = np.array([[np.iinfo(np.int64).max] * 3, [np.iinfo(np.int64).min] * 3])
-    compressor = lazrs.ParLasZipCompressor(output, lazrs.LazVlr(laszip_to_write(layout))) if compress else None
+
+    def move(records: Records) -> None:
+        _move(layout, records, shift.of(unpack(layout, records, intensity=shift.needs_intensity)), rebase, extent)
+
+    vlr = lazrs.LazVlr(laszip_to_write(layout)) if compress else None
+    if vlr and _can_copy_layers(layout, vlr) and not shift.needs_intensity:
+        _write_chunks(output, vlr, moved_chunks(layout, vlr, move, rows))
+        return extent, None
+    compressor = lazrs.ParLasZipCompressor(output, vlr) if vlr else None
     if compressor:
         compressor.reserve_offset_to_chunk_table()
     for records in read_records(layout, rows=rows):
-        _move(layout, records, shift(unpack(layout, records, intensity=True)), rebase, extent)
+        move(records)
         checksum = None if checksum is None else zlib.crc32(records.data, checksum)
         if fits_integers(extent):  # if not, read on, to learn the whole extent
             (compressor.compress_many if compressor else output.write)(records.reshape(-1).data)
     if compressor:
         compressor.done()
     return extent, checksum
+
+
+def _can_copy_layers(layout: Layout, vlr: lazrs.LazVlr) -> bool:
+    """Whether each chunk of the output is one of the input, coded in the same way."""
+    is_plain = layout.compressor == LAYERED and not layout.is_version_4 and not has_huge_chunks(layout)
+    return (
+        is_plain and _keeps_chunks(layout) and 0 < max((c.count for c in layout.chunks), default=0) <= vlr.chunk_size()
+    )
+
+
+def _write_chunks(output: BinaryIO, vlr: lazrs.LazVlr, chunks: Iterable[Layered]) -> None:
+    start = output.tell()
+    output.write(bytes(8))
+    table = [(chunk.point_count, output.write(chunk.packed())) for chunk in chunks]
+    table_start = output.tell()
+    lazrs.write_chunk_table(output, table, vlr)
+    output.seek(start)
+    output.write(struct.pack("<q", table_start))
 
 
 def join_pieces(layout: Layout, output: BinaryIO, pieces: Sequence[Piece]) -> Ints:
@@ -87,7 +133,10 @@ def join_pieces(layout: Layout, output: BinaryIO, pieces: Sequence[Piece]) -> In
         output.writelines(blocks_of(piece.path, start, end))
     if chunks:
         lazrs.write_chunk_table(output, chunks, lazrs.LazVlr(laszip_to_write(layout)))
-    extents = np.array([piece.extent for piece in pieces])
+    return _spanning(np.array([piece.extent for piece in pieces]))
+
+
+def _spanning(extents: Ints) -> Ints:
     return np.array([extents[:, 0].min(axis=0), extents[:, 1].max(axis=0)])
 
 
@@ -113,7 +162,11 @@ def _move(layout: Layout, records: Records, change: Floats | None, rebase: Ints,
     if change is not None and change.shape != (3, len(records)):
         raise ValueError(f"the shift has the shape {change.shape}, not (3, {len(records)})")
     change = np.empty((3, 0)) if change is None else np.ascontiguousarray(change, dtype=float)
-    if not _add_steps(stored_xyz(records), change, np.array(layout.scales), rebase, extent):
+    arguments = stored_xyz(records), change, np.array(layout.scales), rebase
+    extents = np.tile(extent, (math.ceil(len(records) / BLOCK), 1, 1))
+    usable = map_threads(lambda k: _add_steps(k * BLOCK, *arguments, extents[k]), range(len(extents)))
+    extent[:] = _spanning(extents)
+    if not all(usable):
         raise InputError(
             f"{layout.path}: the correction of some points is not a usable number. "
             "Check that the calibration and the trajectory belong to this file."
@@ -121,8 +174,8 @@ def _move(layout: Layout, records: Records, change: Floats | None, rebase: Ints,
 
 
 @kernel
-def _add_steps(stored: Ints, change: Floats, scales: Floats, rebase: Ints, extent: Ints) -> bool:
-    for i in range(len(stored)):
+def _add_steps(start: int, stored: Ints, change: Floats, scales: Floats, rebase: Ints, extent: Ints) -> bool:
+    for i in span(start, min(start + BLOCK, len(stored))):
         for axis in range(3):
             steps = np.rint(change[axis, i] / scales[axis]) if change.shape[1] else 0.0
             if not abs(steps) < 1e15:

@@ -13,15 +13,18 @@ from numpy.typing import NDArray
 
 from wedgecal.core.arrays import Floats, Ints
 from wedgecal.core.errors import InputError
-from wedgecal.core.jit import inline, kernel, run_blocks
+from wedgecal.core.jit import inline, kernel, run_blocks, span
 from wedgecal.io.source import open_input
 from wedgecal.lidar.las.layout import LAYERED, UNCHUNKED, Chunk, Layout, check_layers, damaged, decoding
 from wedgecal.lidar.points import CHANNEL_SHIFT, FORE, GROUND, LAST, NOISE, SINGLE, SYNTHETIC, WATER, WITHHELD, Points
 
 Records = NDArray[np.uint8]  # (n, record size)
+Batch = Sequence[tuple[Chunk, int]]  # with how many of each chunk's first points are wanted
 
 BATCH_POINTS = 1_000_000  # 20 usual chunks: enough to decode on every core, in tens of megabytes
 ALL_LAYERS = lazrs.SELECTIVE_DECOMPRESS_ALL
+NO_ANGLE, ANGLE_STEP_DEG = -32768, 0.006  # LAS allows 30,000 steps each way
+_ANGLED_SHARE = 0.2  # the layer takes a sixth of the decoding, and a fifth of it is plenty to test a scale by
 _BATCH_BYTES = 128 << 20  # bounds a batch where extra bytes make the records long
 _PLAIN_RUN = 50_000  # as long as a usual LAZ chunk, so that a share of either looks alike
 _KINDS = np.zeros((2, 256), np.uint8)  # of each class, in the point formats below 6 and from 6
@@ -37,32 +40,48 @@ def layers_for(*, scan_angle: bool, intensity: bool) -> int:
 
 
 def read_records(
-    layout: Layout, layers: int = ALL_LAYERS, shares: Sequence[float] = (1.0,), rows: range | None = None
+    layout: Layout,
+    layers: int = ALL_LAYERS,
+    shares: Sequence[float] = (1.0,),
+    rows: range | None = None,
+    *,
+    few_angles: bool = False,
 ) -> Iterator[Records]:
     """Batches of records, in the file's order: the start of each chunk, by these `shares` in turn.
 
-    `rows` must be made of whole `chunk_rows`.
+    `rows` must be made of whole `chunk_rows`. With `few_angles`, most scan angles of LAZ 1.4 are `NO_ANGLE`.
     """
-    most = _batch_points(layout)
     with open_input(layout.path) as stream:
-        if _has_huge_chunks(layout):
-            yield from _read_in_sequence(layout, stream, layers, shares[0], most)
+        if has_huge_chunks(layout):
+            yield from _read_in_sequence(layout, stream, layers, shares[0], _batch_points(layout))
             return
-        own = zip(_chunks(layout), chunk_rows(layout), strict=True)
-        chunks = [chunk for chunk, its in own if rows is None or its.start in rows]
-        batch: list[tuple[Chunk, int]] = []
-        count = size = 0
-        for chunk, share in zip(chunks, cycle(shares)):
-            batch.append((chunk, math.ceil(chunk.count * share)))
-            count, size = count + batch[-1][1], size + (chunk.size if layout.laszip else 0)
-            if count >= most or size >= _BATCH_BYTES // 4 or chunk is chunks[-1]:
-                yield _read_chunks(layout, stream, batch, layers)
-                batch, count, size = [], 0, 0
+        for batch in batches(layout, shares, rows):
+            angled = math.ceil(_ANGLED_SHARE * len(batch)) if few_angles and layout.compressor == LAYERED else None
+            records = np.empty((sum(count for _, count in batch), layout.record_size), np.uint8)
+            first, rest = np.split(records, [sum(count for _, count in batch[:angled])])
+            _read_into(first, layout, stream, batch[:angled], layers)
+            if len(rest):
+                _read_into(rest, layout, stream, batch[angled:], layers & ~lazrs.SELECTIVE_DECOMPRESS_SCAN_ANGLE)
+                rest[:, 18:20].view("<i2")[:] = NO_ANGLE
+            yield records
+
+
+def batches(layout: Layout, shares: Sequence[float] = (1.0,), rows: range | None = None) -> Iterator[Batch]:
+    own = zip(_chunks(layout), chunk_rows(layout), strict=True)
+    chunks = [chunk for chunk, its in own if rows is None or its.start in rows]
+    batch: list[tuple[Chunk, int]] = []
+    count = size = 0
+    for chunk, share in zip(chunks, cycle(shares)):
+        batch.append((chunk, math.ceil(chunk.count * share)))
+        count, size = count + batch[-1][1], size + (chunk.size if layout.laszip else 0)
+        if count >= _batch_points(layout) or size >= _BATCH_BYTES // 4 or chunk is chunks[-1]:
+            yield batch
+            batch, count, size = [], 0, 0
 
 
 def chunk_rows(layout: Layout) -> list[range]:
     """The runs of points that can be read on their own."""
-    counts = [layout.point_count] if _has_huge_chunks(layout) else [chunk.count for chunk in _chunks(layout)]
+    counts = [layout.point_count] if has_huge_chunks(layout) else [chunk.count for chunk in _chunks(layout)]
     return [range(*ends) for ends in pairwise(accumulate(counts, initial=0))]
 
 
@@ -74,7 +93,7 @@ def sparse_xy(layout: Layout) -> Floats:
         if layout.compressor == UNCHUNKED or any(chunk.size > _BATCH_BYTES // 8 for chunk in chunks if layout.laszip):
             records = next(_read_in_sequence(layout, stream, 0, 1.0, 15))
         else:
-            records = _read_chunks(layout, stream, chosen, 0)
+            records = read_chunks(layout, stream, chosen, 0)
     return (stored_xyz(records) * layout.scales + layout.offsets).T[:2]
 
 
@@ -103,7 +122,7 @@ def _batch_points(layout: Layout) -> int:
     return min(BATCH_POINTS, _BATCH_BYTES // layout.record_size)
 
 
-def _has_huge_chunks(layout: Layout) -> bool:
+def has_huge_chunks(layout: Layout) -> bool:
     most = 2 * _batch_points(layout)
     return bool(layout.laszip) and (layout.compressor == UNCHUNKED or any(each.count > most for each in layout.chunks))
 
@@ -116,9 +135,13 @@ def _chunks(layout: Layout) -> Sequence[Chunk]:
     return [Chunk(layout.points_start + first * layout.record_size, n * layout.record_size, n) for first, n in runs]
 
 
-def _read_chunks(layout: Layout, stream: BinaryIO, batch: Sequence[tuple[Chunk, int]], layers: int) -> Records:
-    """The first so many points of each chunk."""
+def read_chunks(layout: Layout, stream: BinaryIO, batch: Batch, layers: int) -> Records:
     records = np.empty((sum(count for _, count in batch), layout.record_size), np.uint8)
+    _read_into(records, layout, stream, batch, layers)
+    return records
+
+
+def _read_into(records: Records, layout: Layout, stream: BinaryIO, batch: Batch, layers: int) -> None:
     sizes = [chunk.size if layout.laszip else count * layout.record_size for chunk, count in batch]
     stored = np.empty(sum(sizes), np.uint8) if layout.laszip else records.reshape(-1)
     position = 0
@@ -131,17 +154,16 @@ def _read_chunks(layout: Layout, stream: BinaryIO, batch: Sequence[tuple[Chunk, 
             check_layers(layout, chunk, part)
         position += size
     if layout.is_version_4:
-        firsts = dict(zip(layout.chunks, accumulate((chunk.count for chunk in layout.chunks), initial=0), strict=False))
+        rows_of = dict(zip(layout.chunks, chunk_rows(layout), strict=False))
         with decoding(layout.path), closing(_open_with_laszip(layout, stream, layers)) as unzipper:
             for (chunk, _), rows in zip(batch, np.split(records, np.cumsum([n for _, n in batch])[:-1]), strict=True):
-                unzipper.seek(firsts[chunk])
+                unzipper.seek(rows_of[chunk].start)
                 unzipper.decompress_into(rows.reshape(-1))
     elif layout.laszip:
         table = [(count, chunk.size) for chunk, count in batch]
         with decoding(layout.path):
             selection = lazrs.DecompressionSelection(layers)
             lazrs.decompress_points_with_chunk_table(stored, layout.laszip, records.reshape(-1), table, selection)
-    return records
 
 
 def _read_in_sequence(layout: Layout, stream: BinaryIO, layers: int, share: float, most: int) -> Iterator[Records]:
@@ -203,7 +225,7 @@ def _unpack(
 ) -> None:
     modern = point_format >= 6
     time_at = 22 if modern else 20
-    for i in range(start, stop):
+    for i in span(start, stop):
         record = records[i]
         for axis in range(3):
             xyz[axis, i] = np.int32(_u32(record, 4 * axis)) * scales[axis] + offsets[axis]
@@ -232,6 +254,6 @@ def _unpack(
         )
         source_id[i], user_data[i] = _u16(record, time_at - 2), record[17]
         if len(scan_angle_deg):
-            scan_angle_deg[i] = 0.006 * np.int16(_u16(record, 18)) if modern else 1.0 * np.int8(record[16])
+            scan_angle_deg[i] = ANGLE_STEP_DEG * np.int16(_u16(record, 18)) if modern else 1.0 * np.int8(record[16])
         if len(intensity):
             intensity[i] = _u16(record, 12)

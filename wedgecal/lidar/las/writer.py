@@ -44,7 +44,7 @@ def rewrite_las(
 ) -> None:
     """Write `file` to `destination`, with each batch of points moved by `shift` and with `record` in its VLRs.
 
-    `shift` returns the (3, n) change in the file's units, or None. It may see the points more than once.
+    `shift` may see the points more than once.
     `finished_record` is given the written file before that gets its name, and returns a record of the same length.
     If there are `pieces`, they hold all the moved points, and `shift` is not called.
     """

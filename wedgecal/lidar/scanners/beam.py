@@ -1,4 +1,4 @@
-"""The beam through two wedges, with exact refraction at all four faces, and its derivatives.
+"""The beam through two wedges, with exact refraction at all four faces, and how it moves as they turn.
 
 Encoder angles are in radians, shape (2, n). Beams are unit vectors in the body frame: forward, right, down.
 """
@@ -26,11 +26,8 @@ from wedgecal.core.vectors import (
     transposed_times,
 )
 from wedgecal.lidar.scanners.optics import Optics, Wedge
-from wedgecal.lidar.scanners.parameters import CERTIFICATE
 
 RAD_PER_DEG = math.pi / 180
-_BORESIGHT, _WEDGE0, _WEDGE1 = (CERTIFICATE.slices[name].start for name in ("boresight", "wedge0", "wedge1"))
-_MOUNT_PITCH, _SPEED_PITCH = CERTIFICATE.index("wedge1.mount_pitch"), CERTIFICATE.index("wedge1.speed_pitch")
 
 
 class Face(NamedTuple):
@@ -64,7 +61,7 @@ def _refract(arriving: Vec3, normal: Vec3, ratio: float) -> Face:
 
 
 @inline
-def _scanner_from_rotor(wedge: Wedge, sin: float, cos: float, a: Vec3) -> Vec3:
+def scanner_from_rotor(wedge: Wedge, sin: float, cos: float, a: Vec3) -> Vec3:
     return times(wedge.scanner_from_axis, (cos * a[0] - sin * a[1], sin * a[0] + cos * a[1], a[2]))
 
 
@@ -72,8 +69,8 @@ def _scanner_from_rotor(wedge: Wedge, sin: float, cos: float, a: Vec3) -> Vec3:
 def _pass_wedge(wedge: Wedge, index: float, psi_rad: float, arriving: Vec3) -> Passage:
     sin_psi, cos_psi = sincos(psi_rad)
     sin, cos = sincos(psi_rad + wedge.offset_rad + wedge.position_x_rad * cos_psi + wedge.position_y_rad * sin_psi)
-    entry = _refract(arriving, _scanner_from_rotor(wedge, sin, cos, wedge.entry_normal_rotor), 1.0 / index)
-    leaving = _refract(entry.leaving, _scanner_from_rotor(wedge, sin, cos, wedge.exit_normal_rotor), index)
+    entry = _refract(arriving, scanner_from_rotor(wedge, sin, cos, wedge.entry_normal_rotor), 1.0 / index)
+    leaving = _refract(entry.leaving, scanner_from_rotor(wedge, sin, cos, wedge.exit_normal_rotor), index)
     return Passage(entry, leaving, sin_psi, cos_psi, sin, cos)
 
 
@@ -116,69 +113,10 @@ def beam_rates(optics: Optics, first: Passage, second: Passage) -> tuple[Vec3, V
     return times(optics.body_from_scanner, by_psi0), times(optics.body_from_scanner, by_psi1)
 
 
-@inline
-def _pull(face: Face, pull_leaving: Vec3) -> tuple[Vec3, Vec3]:
-    """From a gradient by the leaving beam: the gradient by the arriving beam, and that by a turn of the face."""
-    pull_cos = face.bend_per_cos * dot(pull_leaving, face.normal)
-    pull_normal = blend(face.bend, pull_leaving, pull_cos, face.arriving)
-    return blend(face.ratio, pull_leaving, pull_cos, face.normal), cross(face.normal, pull_normal)
-
-
-@inline
-def _pull_wedge(wedge: Wedge, passage: Passage, pull_leaving: Vec3, gradient: Floats, at: int) -> Vec3:
-    """Every wedge parameter turns its faces about some axis, so each derivative is that axis · the torque."""
-    pull_inside, torque_exit = _pull(passage.exit, pull_leaving)
-    pull_arriving, torque_entry = _pull(passage.entry, pull_inside)
-    torque = add(torque_entry, torque_exit)
-    sin, cos, axes = passage.sin_angle, passage.cos_angle, wedge.scanner_from_axis
-    pitch_axis = _scanner_from_rotor(wedge, sin, cos, wedge.mount_pitch_axis_rotor)
-    torque_axis = transposed_times(axes, torque)
-    gradient[at] = dot(pitch_axis, blend(wedge.entry_slant, torque_entry, wedge.exit_slant, torque_exit))
-    gradient[at + 1] = torque_axis[2]
-    gradient[at + 2] = torque_axis[2] * passage.cos_psi
-    gradient[at + 3] = torque_axis[2] * passage.sin_psi
-    gradient[at + 4] = cos * torque_axis[0] + sin * torque_axis[1]
-    gradient[at + 5] = dot(pitch_axis, torque)
-    gradient[at + 6] = torque[0]
-    gradient[at + 7] = torque_axis[1]
-    return pull_arriving
-
-
-@inline
-def misalignment_gradient(optics: Optics, beam_body: Vec3, pull_body: Vec3, gradient: Floats) -> None:
-    """Write the derivatives of `pull_body · beam` by the three IMU angles, per degree, to `gradient[:3]`."""
-    torque, axes = cross(beam_body, pull_body), optics.body_from_scanner
-    gradient[0] = RAD_PER_DEG * torque[0]
-    gradient[1] = RAD_PER_DEG * dot(optics.imu_phi_axis_body, torque)
-    gradient[2] = RAD_PER_DEG * dot((axes[0][2], axes[1][2], axes[2][2]), torque)
-
-
-@inline
-def wedge_gradient(optics: Optics, first: Passage, second: Passage, pull_body: Vec3, gradient: Floats) -> None:
-    """Write the derivatives of `pull_body · beam` by the boresight and wedge parameters, in their own units."""
-    pull_scanner = transposed_times(optics.body_from_scanner, scale(RAD_PER_DEG, pull_body))
-    pull_between = _pull_wedge(optics.wedge1, second, pull_scanner, gradient, _WEDGE1)
-    laser = first.entry.arriving
-    torque = cross(laser, _pull_wedge(optics.wedge0, first, pull_between, gradient, _WEDGE0))
-    gradient[_BORESIGHT] = torque[0]
-    gradient[_BORESIGHT + 1] = (laser[2] * torque[1] - laser[1] * torque[2]) / sqrt(1.0 - laser[0] * laser[0])
-    gradient[_SPEED_PITCH] = gradient[_MOUNT_PITCH] * optics.rps1_squared
-
-
 @kernel
 def _beams(start: int, stop: int, optics: Optics, psi_rad: Floats, out: Rows) -> None:
     for i in span(start, stop):
         set_column(out, i, trace(optics, psi_rad[0, i], psi_rad[1, i])[0])
-
-
-@kernel
-def _jacobians(start: int, stop: int, optics: Optics, psi_rad: Floats, out: Floats) -> None:
-    for i in range(start, stop):
-        beam, first, second = trace(optics, psi_rad[0, i], psi_rad[1, i])
-        for axis in range(3):
-            pull = (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2))
-            misalignment_gradient(optics, beam, pull, out[i, axis])
-            wedge_gradient(optics, first, second, pull, out[i, axis])
 
 
 @kernel
@@ -220,13 +158,4 @@ def beams_body(optics: Optics, psi_rad: Floats, fired: Ints | None = None) -> Fl
         return by_laser(beams_body, optics, fired, psi_rad)
     out = np.empty((3, psi_rad.shape[1]))
     run_blocks(_beams, out.shape[1], optics, np.ascontiguousarray(psi_rad, dtype=float), tuple(out))
-    return out
-
-
-def beam_jacobians(optics: Optics, psi_rad: Floats, fired: Ints | None = None) -> Floats:
-    """Derivatives of the beams by the certificate's values, as [pulse, axis, value]. The range offset's are zero."""
-    if fired is not None:
-        return by_laser(lambda own, psi: beam_jacobians(own, psi).T, optics, fired, psi_rad).T
-    out = np.zeros((psi_rad.shape[1], 3, len(CERTIFICATE)))
-    run_blocks(_jacobians, len(out), optics, np.ascontiguousarray(psi_rad, dtype=float), out)
     return out

@@ -38,11 +38,7 @@ class WedgeMotion:
     finder: LaserFinder | None = None
 
     def expected_rad(self, time_s: Floats) -> Floats:
-        psi_rad = self.lead_rad.at(time_s)
-        since_s = time_s - self.lead_rad.first_s
-        for wedge, rps in enumerate(self.mode.rps):
-            psi_rad[wedge] += 2 * np.pi * rps * since_s
-        return psi_rad
+        return self.lead_rad.at(time_s, 2 * np.pi * np.array(self.mode.rps))
 
     def places(self, optics: Optics, time_s: Floats, beams: Floats) -> Floats:
         return laser_places(optics, self.expected_rad(time_s), beams)

@@ -28,6 +28,10 @@ class Sensor:
     def mounting(self) -> tuple[Floats, float]:
         return mounting(self.values)
 
+    @property
+    def needs_intensity(self) -> bool:
+        return any(term.needs_intensity and own_values(term, self.values)[0].any() for term in TERMS)
+
     def beams_body(self, aim: Floats, range_m: Floats, intensity: Ints, fired: Ints | None = None) -> Floats:
         """`fired` is each pulse's laser, where there are several."""
         pulses, axes = (

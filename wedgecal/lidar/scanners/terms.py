@@ -58,6 +58,7 @@ class Term(Block):
     group: str | None = None
     settle: Callable[[Pulses], Sequence[float]] | None = None
     needs_wedges: bool = False
+    needs_intensity: bool = False
     needs_trajectory: bool = True  # the errors of a track that is fitted to the points would take it up, or mimic it
     widest: float = 10.0  # the most that its prior may widen
 
@@ -165,6 +166,7 @@ TERMS = (
         ),
         group="ranging",
         settle=_usual_intensity,
+        needs_intensity=True,
         widest=3,  # more is likelier to be vegetation, which is both higher and of another brightness
     ),
     _harmonic(2, "second harmonic"),

@@ -161,13 +161,20 @@ def _check_unit(navigation: Navigation, views: Sequence[View], as_given: _Rise) 
 
 def _rise_from_scan_angles(views: Sequence[View]) -> tuple[float, float]:
     """The rise that makes the across-track angles match the scan angle field, and by what factor it helps."""
-    filled = [(v, field) for v in views if (field := v.scan_angle_deg) is not None and np.ptp(field) > _LEAST_SPAN_DEG]
-    lowest_m = min((float(np.median(view.depth_m)) for view, _ in filled), default=0.0)
+    filled = [
+        (view, known, field[known])
+        for view in views
+        if (field := view.scan_angle_deg) is not None
+        and (known := np.isfinite(field)).any()
+        and np.ptp(field[known]) > _LEAST_SPAN_DEG
+    ]
+    lowest_m = min((float(np.median(view.depth_m)) for view, _, _ in filled), default=0.0)
     if lowest_m <= 0:
         return 0.0, 1.0
 
     def misfit_deg(rise_m: float) -> float:
-        return float(np.mean([scan_angle_misfit_deg(v.raised(rise_m).beams, v.up_body, field) for v, field in filled]))
+        seen = ((view.raised(rise_m).beams[:, known], view.up_body[:, known], field) for view, known, field in filled)
+        return float(np.mean([scan_angle_misfit_deg(*each) for each in seen]))
 
     best = minimize_scalar(misfit_deg, bounds=(-3 * lowest_m, 0.8 * lowest_m), method="bounded", options={"xatol": 0.1})
     return (float(best.x), misfit_deg(0.0) / max(best.fun, 1e-4)) if best.fun < _OTHER_ANGLE_DEG else (0.0, 1.0)
