@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Polygon, Rectangle
+from matplotlib.transforms import Bbox, BboxTransform, BboxTransformTo, Transform
 from numpy.typing import NDArray
 
 from wedgecal.core.arrays import Floats
@@ -49,60 +53,79 @@ def square_around(xy_m: Floats, least_m: float, margin: float = 0.06) -> Box:
     return x - half_m, y - half_m, x + half_m, y + half_m
 
 
-def map_axes(figure: Figure, top_in: float, box: Box, frame: MapFrame, background: str = UNMEASURED) -> Axes:
-    """A square map as wide as the figure, this far below its top."""
-    width_in, height_in = figure.get_size_inches()
-    side_in = width_in - 0.2
-    axes = figure.add_axes(
-        (0.1 / width_in, 1 - (top_in + side_in) / height_in, side_in / width_in, side_in / height_in)
-    )
-    axes.set(xlim=(box[0], box[2]), ylim=(box[1], box[3]), facecolor=background, autoscale_on=False)
-    axes.xaxis.set_visible(False)
-    axes.yaxis.set_visible(False)
-    axes.spines[:].set(color=MUTED, linewidth=0.6)
-    _scale_bar(axes, box[2] - box[0])
-    _north_arrow(axes)
-    x, y, _ = frame.from_site(np.array([[box[0] + box[2]], [box[1] + box[3]], [0.0]]) / 2)[:, 0]
-    digits = (5 if frame.crs and frame.crs.is_geographic else 0) + (box[2] - box[0] < 20)  # to a twentieth of the map
-    centre = f"Centre {x:.{digits}f}, {y:.{digits}f}"
-    axes.text(
-        0.985, 0.015, centre, transform=axes.transAxes, ha="right", va="bottom", size=6, color=INK, bbox=_LABEL_BOX
-    )
-    return axes
+class Map:
+    """A square map as wide as the figure, `top_in` below its top. It has no axes, which would double its time."""
 
+    def __init__(self, figure: Figure, top_in: float, box: Box, frame: MapFrame, background: str = UNMEASURED) -> None:
+        width_in, height_in = figure.get_size_inches()
+        side_in = width_in - 0.2
+        self.figure, self.box = figure, box
+        self._dots = Bbox.from_bounds(*figure.dpi * np.array([0.1, height_in - top_in - side_in, side_in, side_in]))
+        self._shares, self._site = BboxTransformTo(self._dots), BboxTransform(Bbox.from_extents(*box), self._dots)
+        for style in ({"color": background, "zorder": -1}, {"fill": False, "edgecolor": MUTED, "zorder": 2.5}):
+            figure.add_artist(Rectangle((0, 0), 1, 1, transform=self._shares, linewidth=0.6, **style))  # type: ignore[arg-type]
+        self._scale_bar()
+        arrow = [(0.955, 0.982), (0.973, 0.922), (0.955, 0.937), (0.937, 0.922)]
+        figure.add_artist(Polygon(arrow, transform=self._shares, fc=INK, ec="white", linewidth=0.6, zorder=5))
+        self._label((0.955, 0.91), "N", self._shares, "center", "top")
+        x, y, _ = frame.from_site(np.array([[box[0] + box[2]], [box[1] + box[3]], [0.0]]) / 2)[:, 0]
+        digits = (5 if frame.crs and frame.crs.is_geographic else 0) + (box[2] - box[0] < 20)  # a twentieth of the map
+        self._label((0.985, 0.015), f"Centre {x:.{digits}f}, {y:.{digits}f}", self._shares, "right", "bottom", 6)
 
-def show_image(axes: Axes, grid: Grid, rgba: NDArray) -> None:
-    """Each of the map's dots takes the colour of the pixel under it."""
-    (west, _, _, north), (left, bottom, right, top) = grid.box, np.rint(axes.bbox.extents).astype(int)
-    (low_x, high_x), (low_y, high_y) = axes.get_xlim(), axes.get_ylim()
-    x_m = low_x + (np.arange(right - left) + 0.5) * (high_x - low_x) / (right - left)
-    y_m = high_y - (np.arange(top - bottom) + 0.5) * (high_y - low_y) / (top - bottom)
-    framed = np.pad((255 * rgba).round().astype(np.uint8), ((1, 1), (1, 1), (0, 0))).view(np.uint32)[..., 0]
-    rows, columns = (
-        np.floor(1 + along_m / (extent_m / count)).astype(int).clip(0, count + 1)
-        for along_m, extent_m, count in zip(
-            (north - y_m, x_m - west), np.multiply(grid.shape, grid.pixel_m), rgba.shape[:2], strict=True
-        )
-    )
-    axes.add_artist(Stamp(framed[rows].take(columns, axis=1)[..., None].view(np.uint8), left, bottom))
+    def overlay(self) -> Axes:
+        """Clear axes in site metres, for markers and a legend."""
+        axes = self.figure.add_axes(self._dots.transformed(self.figure.transFigure.inverted()).bounds, zorder=4)
+        axes.set(xlim=self.box[::2], ylim=self.box[1::2], autoscale_on=False)
+        axes.set_axis_off()
+        return axes
 
-
-def draw_lines(axes: Axes, lines: Sequence[Line], box: Box) -> None:
-    """Arrows in the direction of flight, numbered at their start. Of very many, only the lines are drawn."""
-    for k, line in enumerate(lines):
-        if line.ends_m is None or (ends_m := _clipped(line.ends_m, box)) is None:
-            continue
-        axes.plot(*ends_m, color="white", linewidth=1.3 if len(lines) <= _MOST_LINES else 0, alpha=0.7)
-        axes.plot(*ends_m, color=INK, linewidth=0.7 if len(lines) <= _MOST_LINES else 0.3, dashes=(6, 3))
-        if len(lines) <= _MOST_LINES:
-            axes.plot(
-                *ends_m[:, 1], marker=(3, 0, -(line.heading_deg or 0)), markersize=7, color=INK, mec="white", mew=0.5
+    def show_image(self, grid: Grid, rgba: NDArray) -> None:
+        """Each of the map's dots takes the colour of the pixel under it."""
+        (west, _, _, north), (left, bottom, right, top) = grid.box, np.rint(self._dots.extents).astype(int)
+        low_x, low_y, high_x, high_y = self.box
+        x_m = low_x + (np.arange(right - left) + 0.5) * (high_x - low_x) / (right - left)
+        y_m = high_y - (np.arange(top - bottom) + 0.5) * (high_y - low_y) / (top - bottom)
+        framed = np.pad((255 * rgba).round().astype(np.uint8), ((1, 1), (1, 1), (0, 0))).view(np.uint32)[..., 0]
+        rows, columns = (
+            np.floor(1 + along_m / (extent_m / count)).astype(int).clip(0, count + 1)
+            for along_m, extent_m, count in zip(
+                (north - y_m, x_m - west), np.multiply(grid.shape, grid.pixel_m), rgba.shape[:2], strict=True
             )
-            along = 0.07 + 0.05 * (k % 4)  # lines flown over one another keep their numbers apart
-            place_m = ends_m @ [1 - along, along]
-            axes.text(
-                *place_m, str(line.strip.number), ha="center", va="center", size=TEXT_PT - 1, color=INK, bbox=_LABEL_BOX
-            )  # type: ignore[call-arg]
+        )
+        self.figure.add_artist(Stamp(framed[rows].take(columns, axis=1)[..., None].view(np.uint8), left, bottom))
+
+    def draw_lines(self, lines: Sequence[Line]) -> None:
+        """Arrows in the direction of flight, numbered at their start. Of very many, only the lines are drawn."""
+        are_few = len(lines) <= _MOST_LINES
+        for k, line in enumerate(lines):
+            if line.ends_m is None or (ends_m := _clipped(line.ends_m, self.box)) is None:
+                continue
+            if are_few:
+                self._line(ends_m, self._site, color="white", linewidth=1.3, alpha=0.7)
+            self._line(ends_m, self._site, color=INK, linewidth=0.7 if are_few else 0.3, dashes=(6, 3))
+            if are_few:
+                head = (3, 0, -(line.heading_deg or 0))
+                self._line(ends_m[:, 1:], self._site, marker=head, markersize=7, color=INK, mec="white", mew=0.5)
+                along = 0.07 + 0.05 * (k % 8)  # lines flown over one another keep their numbers apart
+                self._label(tuple(ends_m @ [1 - along, along]), str(line.strip.number), self._site, "center", "center")
+
+    def _scale_bar(self) -> None:
+        width_m = self.box[2] - self.box[0]
+        decade = 10 ** math.floor(math.log10(width_m / 4))
+        length_m = max(step * decade for step in (1, 2, 5) if step * decade <= width_m / 3.99)
+        ends = np.array([[0.025, 0.025 + length_m / width_m], [0.025, 0.025]])
+        self._line(ends, self._shares, color="white", linewidth=5, solid_capstyle="projecting", zorder=5)
+        self._line(ends, self._shares, color=INK, linewidth=2.5, solid_capstyle="butt", zorder=5)
+        label = f"{length_m / 1000:g} km" if length_m >= 1000 else f"{length_m:g} m"
+        self._label((0.025, 0.045), label, self._shares, "left", "bottom")
+
+    def _line(self, xy: Floats, transform: Transform, **style: Any) -> None:
+        self.figure.add_artist(Line2D(xy[0], xy[1], transform=transform, **style))
+
+    def _label(
+        self, xy: tuple[float, float], text: str, transform: Transform, ha: str, va: str, size_pt: float = TEXT_PT - 1
+    ) -> None:
+        self.figure.text(*xy, text, transform=transform, ha=ha, va=va, size=size_pt, color=INK, bbox=_LABEL_BOX)
 
 
 def _clipped(ends_m: Floats, box: Box) -> Floats | None:
@@ -112,23 +135,3 @@ def _clipped(ends_m: Floats, box: Box) -> Floats | None:
     low, high = np.array(box[:2])[:, None] + margin_m, np.array(box[2:])[:, None] - margin_m
     along_m = along_m[:, ((along_m >= low) & (along_m <= high)).all(axis=0)]
     return along_m[:, [0, -1]] if along_m.shape[1] > 1 else None
-
-
-def _scale_bar(axes: Axes, width_m: float) -> None:
-    decade = 10 ** math.floor(math.log10(width_m / 4))
-    length_m = max(step * decade for step in (1, 2, 5) if step * decade <= width_m / 3.99)
-    label = f"{length_m / 1000:g} km" if length_m >= 1000 else f"{length_m:g} m"
-    ends = [0.025, 0.025 + length_m / width_m]
-    axes.plot(
-        ends, [0.025] * 2, transform=axes.transAxes, color="white", linewidth=5, solid_capstyle="projecting", zorder=5
-    )
-    axes.plot(ends, [0.025] * 2, transform=axes.transAxes, color=INK, linewidth=2.5, solid_capstyle="butt", zorder=5)
-    axes.text(0.025, 0.045, label, transform=axes.transAxes, va="bottom", size=TEXT_PT - 1, color=INK, bbox=_LABEL_BOX)
-
-
-def _north_arrow(axes: Axes) -> None:
-    x, y = [0.955, 0.973, 0.955, 0.937], [0.982, 0.922, 0.937, 0.922]
-    axes.fill(x, y, transform=axes.transAxes, facecolor=INK, edgecolor="white", linewidth=0.6, zorder=5)
-    axes.text(
-        0.955, 0.91, "N", transform=axes.transAxes, ha="center", va="top", size=TEXT_PT - 1, color=INK, bbox=_LABEL_BOX
-    )

@@ -40,14 +40,14 @@ def difference_panel(
     figure = _titled(
         title, f"Median {cm(found.median, signed=True)} cm · RMS {cm(found.rms)} cm · {found.count:,} cells"
     )
-    axes = maps.map_axes(figure, _TITLE_IN, box, accuracy.frame)
+    site = maps.Map(figure, _TITLE_IN, box, accuracy.frame)
     cells = max(math.ceil((box[2] - box[0]) / maps.MAP_PIXELS / differences.cell_m), 1)
     grid = Grid.over(box, cells * differences.cell_m)
     image_m = grid.mean(differences.xy_m, differences.values_m)
     if accuracy.spacing_m:
         image_m = _blended(image_m, accuracy.spacing_m / grid.pixel_m)
-    maps.show_image(axes, grid, maps.colours_of(image_m))
-    maps.draw_lines(axes, [each.line for each in accuracy.strips if each.number in strips], box)
+    site.show_image(grid, maps.colours_of(image_m))
+    site.draw_lines([each.line for each in accuracy.strips if each.number in strips])
 
     chart = _chart(figure, "Height difference (cm)")
     end = float(_stretched(_END_CM))
@@ -63,9 +63,9 @@ def surveyed_panel(title: str, accuracy: Accuracy, strips: Sequence[int] | None,
     found, noun = accuracy.surveyed(role, strips), {"check": "checkpoints", "control": "control points"}[role]
     sizes = f"RMSE {cm(found.rms)}, largest {cm(found.largest)} cm"
     figure = _titled(title, f"{found.count} {noun}: mean {cm(found.mean, signed=True)}, {sizes}")
-    axes = maps.map_axes(figure, _TITLE_IN, box, accuracy.frame, "#eceef1")
-    maps.draw_lines(axes, [each.line for each in accuracy.strips if strips is None or each.number in strips], box)
-    chart = _chart(figure, "Lidar − survey (cm), each point in order of size")
+    site = maps.Map(figure, _TITLE_IN, box, accuracy.frame, "#eceef1")
+    site.draw_lines([each.line for each in accuracy.strips if strips is None or each.number in strips])
+    axes, chart = site.overlay(), _chart(figure, "Lidar − survey (cm), each point in order of size")
 
     xy_m = np.array([each.site_m[:2] for each in residuals]).T
     values_m = np.array([each.difference_m(strips) for each in residuals], float)
@@ -96,14 +96,15 @@ def separation_panel(separation: Separation, accuracy: Accuracy, break_m: float)
     size = pixel_size(separation.grid.pixel_m, accuracy.frame)
     figure = _titled("Swath separation", f"Highest minus lowest strip, in {size} pixels", 4.7)
     box = maps.square_around(np.reshape(separation.grid.box, (2, 2)).T, separation.grid.pixel_m)
-    axes = maps.map_axes(figure, _TITLE_IN, box, accuracy.frame, "white")
+    site = maps.Map(figure, _TITLE_IN, box, accuracy.frame, "white")
     step = math.ceil(max(separation.grid.shape) / (2 * maps.MAP_PIXELS))
     values_m, covered = separation.separation_m[::step, ::step], np.isfinite(separation.intensity[::step, ::step])
     rgba = np.where(covered[..., None], to_rgba_array(maps.UNMEASURED)[0], 0.0)
     overlap = np.isfinite(values_m)
     rgba[overlap] = _SEPARATION_COLOURS[np.digitize(values_m[overlap], [break_m, 2 * break_m], right=True)]
-    maps.show_image(axes, separation.grid, rgba)
-    maps.draw_lines(axes, [each.line for each in accuracy.strips], box)
+    site.show_image(separation.grid, rgba)
+    site.draw_lines([each.line for each in accuracy.strips])
+    axes = site.overlay()
     labels = (f"to {100 * break_m:g} cm", f"to {200 * break_m:g} cm", "more", "one strip")
     for label, colour in zip(labels, [*_SEPARATION_COLOURS, maps.UNMEASURED], strict=True):
         axes.plot([], [], "s", color=colour, markersize=8, label=label)

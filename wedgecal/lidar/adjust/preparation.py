@@ -8,6 +8,7 @@ import numpy as np
 from wedgecal.core.arrays import Floats
 from wedgecal.core.errors import InputError
 from wedgecal.core.feedback import Notes, progress
+from wedgecal.core.jit import map_evenly
 from wedgecal.core.memory import trim
 from wedgecal.core.spool import release, set_aside
 from wedgecal.lidar.adjust.sample import StripSample, ground_by_strip, trace_back
@@ -19,7 +20,7 @@ from wedgecal.lidar.flight.inputs import Processing
 from wedgecal.lidar.flight.opening import fit_wedges, split_sample, trace_flight, without_wedges
 from wedgecal.lidar.flight.recognition import settle_lasers
 from wedgecal.lidar.flight.sampling import SamplePlan, plan_for, sample_files
-from wedgecal.lidar.flight.strips import StripIndex
+from wedgecal.lidar.flight.strips import Strip, StripIndex
 from wedgecal.lidar.las.files import LasFile
 from wedgecal.lidar.points import Points
 from wedgecal.lidar.scanners.calibration import Scanner
@@ -77,15 +78,23 @@ def prepare(
 
         ground = dict(zip(index.strips, ground_by_strip(index, sample.ground), strict=True))
         trim(sum(map(len, ground.values())))
-        used, samples, scanner = [], [], geometries.scanner
-        for trace in flight.traced:
-            if geometry := geometries.by_strip.get(strip := trace.geometry.strip):
-                _note_coverage(trace, setting, notes)
-                if len(rays := trace_back(ground.pop(strip), geometry, setting, scanner)) >= _FEWEST_GROUND_POINTS:
-                    used.append(trace)
-                    samples.append(rays)
-                else:
-                    notes.add(f"Strip {strip.number} was left out: it has too few usable points in the sample.")
+        scanner, followed = (
+            geometries.scanner,
+            [each for each in flight.traced if each.geometry.strip in geometries.by_strip],
+        )
+
+        def rays_of(strip: Strip) -> StripSample:
+            return trace_back(ground.pop(strip), geometries.by_strip[strip], setting, scanner)
+
+        used, samples = [], []
+        for trace, rays in zip(followed, map_evenly(rays_of, [each.geometry.strip for each in followed]), strict=True):
+            _note_coverage(trace, setting, notes)
+            if len(rays) >= _FEWEST_GROUND_POINTS:
+                used.append(trace)
+                samples.append(rays)
+            else:
+                number = trace.geometry.strip.number
+                notes.add(f"Strip {number} was left out: it has too few usable points in the sample.")
     if not used:
         raise InputError(f"{setting.where}: there are too few usable points to calibrate from. Give more strips.")
     pulses = set_aside([flight.strips.pulses[each.geometry.strip] for each in samples])
