@@ -6,6 +6,7 @@ does not depend on how the points are split among files.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
@@ -142,7 +143,7 @@ class _Gatherer:
         self.bins, self.passes = merge_bins([]), np.empty(0, np.int64)
         self.sample: list[Points] = []
         self.near: list[Points] = []
-        self.kinds, self.contents = np.zeros(KIND + 1, np.int64), dict[Path, Contents]()
+        self.kinds, self.contents = np.zeros(KIND + 1, np.int64), defaultdict[Path, list[Contents]](list)
         self.marked = mark_places(plan.surveyed_m, plan.resolution.reach_m)
         origin_blocks = np.rint(
             np.multiply(plan.frame.origin, plan.frame.metres_per_unit[:2]) / plan.resolution.block_m
@@ -162,11 +163,8 @@ class _Gatherer:
                 axis -= origin  # `to_site`, in place
                 if unit_m != 1:
                     axis *= unit_m
-            self._add_contents(file.path, self._add_points(self.plan.duplicates.without_repeats(file.path, points)))
+            self.contents[file.path].append(self._add_points(self.plan.duplicates.without_repeats(file.path, points)))
             advance(len(points))
-
-    def _add_contents(self, path: Path, more: Contents) -> None:
-        self.contents[path] = Contents.join([self.contents[path], more]) if path in self.contents else more
 
     def _add_points(self, site: Points) -> Contents:
         bins, rows = tally(site)
@@ -184,12 +182,13 @@ class _Gatherer:
         self.table.add_cells(replace(part.cover, scans=passes << PASS_SHIFT | scans % (1 << PASS_SHIFT)))
         self.kinds += part.kinds
         for path, contents in part.contents.items():
-            self._add_contents(path, contents)
+            self.contents[path].append(contents)
         self._keep(part.sample, part.share, part.near)
 
     def result(self) -> Gathered:
         kept = (self.table.cells, self.sample, self.share, self._nearest())
-        return Gathered(self.bins, *kept, self.plan.resolution, self.kinds, self.contents)
+        contents = {path: Contents.join(parts) for path, parts in self.contents.items()}
+        return Gathered(self.bins, *kept, self.plan.resolution, self.kinds, contents)
 
     def _passes_of(self, new: TimeBins) -> Ints:
         """Tallies these bins, and names the pass of each. A bin keeps the name that it was first given."""

@@ -53,11 +53,12 @@ def leave_each_out(equations: Equations, state: State) -> list[LeftOut | None]:
 
 def _expected_m(equations: Equations, others: Floats, covariance: Floats, drift_sigmas: Floats, rows: Ints) -> float:
     patches, observations = equations.patches, equations.observations
-    first, last = (np.searchsorted(patches.patch, patches.patch[rows], side=side) for side in ("left", "right"))
     table, used = observations.table[:, :-1], np.ix_(observations.parameters, observations.parameters)
-    by_values = table[rows] - [
-        np.average(table[a:b], axis=0, weights=others[a:b]) for a, b in zip(first, last, strict=True)
-    ]
+    first, last = (np.searchsorted(patches.patch, patches.patch[rows], side=side) for side in ("left", "right"))
+    starts = np.cumsum(counts := last - first) - counts
+    members = np.repeat(first - starts, counts) + np.arange(counts.sum())  # of each row's patch
+    weights = others[members, None]
+    by_values = table[rows] - np.add.reduceat(weights * table[members], starts) / np.add.reduceat(weights, starts)
     variance_m2 = np.sum(by_values @ covariance[used] * by_values, axis=1)
     variance_m2 += 2 * observations.by_drift(rows) ** 2 @ drift_sigmas**2  # its own trajectory, and that of the others
     return rms(np.sqrt(variance_m2 + patches.variance_m2[rows]))

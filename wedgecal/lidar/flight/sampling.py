@@ -236,7 +236,7 @@ def _points_at_anchor(plan: SamplePlan) -> float:
 
 def _density_per_m2(points: Points, frame: MapFrame) -> float:
     """The density of one pass, around a typical point."""
-    step = 1 + len(points) // 30_000
+    step = max(1 + len(points) // 30_000, min(len(points) // 5000, 32))  # some thousands give it to a few per cent
     rows = np.random.default_rng(0).choice(len(points), -(-len(points) // step), replace=False)
     site_m = frame.to_site(points.xyz[:, rows])[:2]
     # Small beside the ground that these points cover, and yet so large that most cells hold several of them.
