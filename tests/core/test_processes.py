@@ -1,7 +1,8 @@
-"""Many small files go to processes of this machine."""
+"""Many files go to processes of this machine."""
 
 import subprocess
 import sys
+import time
 
 import pytest
 from flights import small_flight
@@ -15,8 +16,18 @@ import os, sys
 from wedgecal.core import processes
 import toy
 print("started", flush=True)
-ids = set(processes.in_processes(toy.process_id, range(8)))
+ids = set(processes.in_processes(toy.process_id, range(8), 2))
 print(os.getpid() not in ids)
+"""
+ENDLESS = """
+import time
+def work(path, advance):
+    try:
+        for _ in range(600 if path else 0):
+            path.touch()
+            time.sleep(advance(1) or 0.05)
+    except BaseException as error:
+        path.write_text(type(error).__name__)
 """
 
 
@@ -25,9 +36,24 @@ def two_cores(monkeypatch):
     monkeypatch.setattr(processes, "thread_count", lambda: 2)
 
 
-def test_only_many_small_files_are_worth_it():
-    worth = [processes.are_worth_starting(counts) for counts in ([200_000] * 500, [200_000] * 20, [10**7] * 10)]
-    assert worth == [True, False, False]
+@pytest.mark.parametrize(
+    ("counts", "reading", "writing"),
+    [([200_000] * 500, 4, 4), ([200_000] * 20, 0, 0), ([10**7] * 10, 0, 2), ([10**7] * 9 + [10**8], 0, 0)],
+)
+def test_how_many_are_worth_starting(monkeypatch, counts, reading, writing):
+    monkeypatch.setattr(processes, "thread_count", lambda: 8)
+    assert [processes.worth_starting(counts, writes=writes) for writes in (False, True)] == [reading, writing]
+
+
+def test_the_files_in_hand_are_given_up_when_the_command_stops(tmp_path, monkeypatch):
+    (tmp_path / "endless.py").write_text(ENDLESS)
+    monkeypatch.syspath_prepend(tmp_path)
+    results = processes.in_processes(__import__("endless").work, [None, tmp_path / "ended"], 2)
+    next(results)
+    while not (tmp_path / "ended").exists():
+        time.sleep(0.05)
+    results.close()
+    assert (tmp_path / "ended").read_text() == "CancelledError"
 
 
 def test_apply_writes_the_same_bytes(tmp_path, monkeypatch):
@@ -58,4 +84,4 @@ def test_a_failure_ends_in_one_message(tmp_path, monkeypatch, line, cause):
     (tmp_path / f"{name}.py").write_text(f"import os\nfrom wedgecal import InputError\ndef work(*_):\n    {line}\n")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(wedgecal.WedgecalError, match=cause):
-        list(processes.in_processes(__import__(name).work, range(20)))
+        list(processes.in_processes(__import__(name).work, range(20), 2))

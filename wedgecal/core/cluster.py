@@ -14,7 +14,7 @@ from wedgecal.core.errors import InputError, WedgecalError
 from wedgecal.core.feedback import progress
 from wedgecal.core.folders import probe_in
 from wedgecal.core.memory import trim
-from wedgecal.core.processes import are_worth_starting, in_order, in_processes
+from wedgecal.core.processes import in_order, in_processes, worth_starting
 from wedgecal.core.workers import Parcel, require_same_view, run_task
 from wedgecal.version import __version__
 
@@ -69,9 +69,9 @@ def map_files(
     with progress(description, total) as advance:
         if scheduler is not None:
             results = _on_cluster(work, tasks, scheduler, out)
-        elif may_spread and are_worth_starting([task.point_count for task in tasks]):
+        elif may_spread and (count := worth_starting([task.point_count for task in tasks], writes=out is not None)):
             trim(total)
-            results = in_processes(work, tasks)
+            results = in_processes(work, tasks, count)
         else:
             yield from (work(task, advance) for task in tasks)
             return
