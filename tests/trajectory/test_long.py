@@ -60,6 +60,8 @@ def test_what_is_set_aside_stays_the_same(monkeypatch):
     spool.release()
     np.testing.assert_equal(aside, content)
     assert is_on_disk(aside[0]["beams"]) and is_on_disk(aside[0]["flags"])
+    monkeypatch.setattr(tempfile, "tempdir", "/no/such/folder")
+    assert spool.set_aside(content) is content
 
 
 def test_calibrate_gives_the_same_from_disk(tmp_path, monkeypatch):

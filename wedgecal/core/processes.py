@@ -62,7 +62,7 @@ def in_processes(
 
     threads = str(-(-thread_count() // count))
     environment = {"NUMBA_NUM_THREADS": threads, "RAYON_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": "1"}
-    # Or the GNU C library gives each file's arrays back to the system, and gets them anew for the next.
+    # Without these, the GNU C library gives each file's arrays back to the system, and gets them anew for the next.
     environment |= {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
     with tempfile.TemporaryDirectory(prefix="wedgecal-", ignore_cleanup_errors=True) as folder:
         store(work, path := Path(folder) / "work")

@@ -4,7 +4,7 @@ import mmap
 import pickle
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any, TypeVar, cast
@@ -39,15 +39,15 @@ def release() -> None:
 
 
 def set_aside(content: Content) -> Content:
-    """An equal copy, whose arrays are in a file if they are large. It is for what is seldom read again."""
+    """For what is seldom read again: an equal copy with its arrays in a file, if they are large and there is room."""
     buffers: list[pickle.PickleBuffer] = []
     pickle.dumps(content, protocol=5, buffer_callback=buffers.append)
-    if sum(buffer.raw().nbytes for buffer in buffers) <= MOST_BYTES_IN_MEMORY:
-        return content
-    with _writing(), tempfile.TemporaryFile() as stream:
-        _store(content, stream)
-        stream.seek(0)
-        return cast(Content, _load(stream))
+    if sum(buffer.raw().nbytes for buffer in buffers) > MOST_BYTES_IN_MEMORY:
+        with suppress(OSError), tempfile.TemporaryFile() as stream:
+            _store(content, stream)
+            stream.seek(0)
+            return cast(Content, _load(stream))
+    return content
 
 
 def store(content: Any, path: Path) -> None:

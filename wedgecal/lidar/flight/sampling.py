@@ -31,6 +31,7 @@ _MOST_PULSES, _MOST_PER_SECOND, _FEWEST_PER_SECOND = 1_200_000, 1500, 60
 # Anchors keep two cells all round, up to so many of them and so many points. More share that much ground, down to one
 # cell each, which still holds a control point's patch.
 _ANCHOR_CELLS_A_BLOCK, _ROOMY_ANCHORS, _ROOMY_POINTS = 8, 400, 1_500_000
+_FREE_ANCHORED = 0.1  # of the sample's size. What the anchors hold beyond that is taken from the blocks
 # Of a partial decoding: a gap is under 2 m of flight, less than a cell, and a run is a turn of the slowest wedges.
 _LONGEST_GAP_S, _SHORTEST_RUN_S = 0.025, 0.015
 _SPARE_POINTS = 1.5  # times those that are kept, so that thinning still evens out the runs
@@ -144,9 +145,8 @@ def plan_for(files: Sequence[LasFile], frame: MapFrame, ground_points: int, anch
     plan = SamplePlan(frame, 0.0, anchors_site_m, 1.0, block_size_m(density), density, deep)
     # Under many strips the anchors hold many points, which tie the strips as well as any.
     anchored = min(anchors_site_m.shape[1] * _points_at_anchor(plan), _ROOMY_POINTS)
-    return replace(
-        plan, ground_share=min(max(1.1 * ground_points - anchored, 0.5 * ground_points), ground_points) / total
-    )
+    beyond = float(np.clip(anchored / ground_points - _FREE_ANCHORED, 0, 0.5))
+    return replace(plan, ground_share=(1 - beyond) * ground_points / total)
 
 
 def block_size_m(density_per_m2: float) -> float:

@@ -21,14 +21,7 @@ from wedgecal.io.source import open_input
 from wedgecal.lidar.las.files import FilePart, LasFile, layout_of
 from wedgecal.lidar.las.layers import Layered, moved_chunks
 from wedgecal.lidar.las.layout import LAYERED, UNCHUNKED, Layout, damaged
-from wedgecal.lidar.las.records import (
-    Records,
-    chunk_rows,
-    has_huge_chunks,
-    read_records,
-    stored_xyz,
-    unpack,
-)
+from wedgecal.lidar.las.records import Records, chunk_rows, has_huge_chunks, read_records, stored_xyz, unpack
 from wedgecal.lidar.points import Points
 
 _INT32 = np.iinfo(np.int32)
@@ -55,12 +48,11 @@ class Piece:
 def can_write_in_pieces(file: LasFile) -> bool:
     """Whether each part of the file fills whole chunks of the output."""
     layout = layout_of(file)
-    if not layout.laszip:
-        return True
-    return _keeps_chunks(layout)
+    return not layout.laszip or _keeps_chunks(layout)
 
 
 def _keeps_chunks(layout: Layout) -> bool:
+    """Whether the output's chunks start where the input's do, and need no reading back."""
     size = lazrs.LazVlr(laszip_to_write(layout)).chunk_size()
     return layout.point_format not in _GARBLED_FORMATS and all(rows.start % size == 0 for rows in chunk_rows(layout))
 
@@ -108,9 +100,8 @@ def write_points(
 def _can_copy_layers(layout: Layout, vlr: lazrs.LazVlr) -> bool:
     """Whether each chunk of the output is one of the input, coded in the same way."""
     is_plain = layout.compressor == LAYERED and not layout.is_version_4 and not has_huge_chunks(layout)
-    return (
-        is_plain and _keeps_chunks(layout) and 0 < max((c.count for c in layout.chunks), default=0) <= vlr.chunk_size()
-    )
+    longest = max((chunk.count for chunk in layout.chunks), default=0)
+    return is_plain and _keeps_chunks(layout) and 0 < longest <= vlr.chunk_size()
 
 
 def _write_chunks(output: BinaryIO, vlr: lazrs.LazVlr, chunks: Iterable[Layered]) -> None:
@@ -175,15 +166,15 @@ def _move(layout: Layout, records: Records, change: Floats | None, rebase: Ints,
 
 @kernel
 def _add_steps(start: int, stored: Ints, change: Floats, scales: Floats, rebase: Ints, extent: Ints) -> bool:
-    for i in span(start, min(start + BLOCK, len(stored))):
-        for axis in range(3):
+    for axis in range(3):
+        low, high = extent[0, axis], extent[1, axis]
+        for i in span(start, min(start + BLOCK, len(stored))):
             steps = np.rint(change[axis, i] / scales[axis]) if change.shape[1] else 0.0
             if not abs(steps) < 1e15:
                 return False
-            value = stored[i, axis] + np.int64(steps) - rebase[axis]
-            stored[i, axis] = value
-            extent[0, axis] = min(extent[0, axis], value)
-            extent[1, axis] = max(extent[1, axis], value)
+            stored[i, axis] = value = stored[i, axis] + np.int64(steps) - rebase[axis]
+            low, high = min(low, value), max(high, value)
+        extent[0, axis], extent[1, axis] = low, high
     return True
 
 
