@@ -25,6 +25,7 @@ from typing import NamedTuple
 import psutil
 
 CHUNK_POINTS = 1_000_000
+ENVIRONMENT = dict(os.environ)  # a local cluster later writes its workers' settings there
 FLOWER = {"pattern": "flower"}
 CROSS = [{"heading": 10}, {"heading": 190, **FLOWER}, {"heading": 100, **FLOWER}, {"heading": 280}]
 HIGHER = [{"heading": 10, "height": 1500, "fov": 30}, {"heading": 190, "fov": 30, "rps": -150}]
@@ -88,7 +89,7 @@ def measure(*arguments: object, **environment: str) -> Cost:
 
     with tempfile.TemporaryFile() as errors:
         command = [sys.executable, *map(str, arguments)]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors, env=os.environ | environment)
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors, env=ENVIRONMENT | environment)
         threading.Thread(target=watch, args=[psutil.Process(process.pid)]).start()
         _, status, usage = os.wait4(process.pid, 0)
         finished.set()
@@ -122,8 +123,8 @@ def commands(flight: Path, out: Path, strips: Path | None = None, trajectory: Pa
     }
 
 
-def run_own(steps: dict[str, tuple], *options: str, names: Iterable[str] = BASELINES) -> dict[str, Cost]:
-    return {name: measure(*steps[name], *options) for name in names}
+def run_own(steps: dict[str, tuple], names: Iterable[str] = BASELINES) -> dict[str, Cost]:
+    return {name: measure(*steps[name]) for name in names}
 
 
 def beside_laspy(name: str, work: Path, repeats: int) -> bool:
@@ -177,15 +178,16 @@ def on_cluster(work: Path) -> bool:
     if not huge.exists():
         subprocess.run([sys.executable, __file__, "--work", work, "--merge", flight / "strips"], check=True)
     for title, strips in (("denser", None), ("denser as one file", huge)):
-        local = run_own(commands(flight, work / "out", strips))
-        with two_workers() as address:
-            spread = run_own(commands(flight, work / "out", strips), "--scheduler", address)
         print(f"{title}, here and on two Dask workers:")
-        for name in BASELINES:
-            ratio = spread[name].seconds / local[name].seconds
+        here, there = (commands(flight, work / out, strips) for out in ("out", "out-cluster"))
+        for name in BASELINES:  # each pair in turn, since a shared machine's speed drifts
+            local = measure(*here[name])
+            with two_workers() as address:
+                spread = measure(*there[name], "--scheduler", address)
+            ratio = spread.seconds / local.seconds
             met &= ratio <= MOST_ON_CLUSTER
             over = "  OVER THE GOAL" * (ratio > MOST_ON_CLUSTER)
-            print(f"  {name:<9} {local[name].seconds:5.1f} s, {spread[name].seconds:5.1f} s = {ratio:.2f} ×{over}")
+            print(f"  {name:<9} {local.seconds:5.1f} s, {spread.seconds:5.1f} s = {ratio:.2f} ×{over}", flush=True)
     return met
 
 

@@ -88,8 +88,12 @@ def _on_cluster(
         cluster.require_same_view([shared, Parcel(tasks, probe)])
         # What all tasks share travels once. As a task, not scattered data, it outlives the worker that holds it.
         opened = cluster.submit(shared.open)
-        futures = in_order(lambda task: cluster.submit(run_task, opened, Parcel(task, probe)), tasks, threads)
-        yield from map(cluster.result, futures)
+
+        def submit(task: Task) -> Any:
+            return cluster.submit(run_task, opened, Parcel(task, probe))
+
+        learning = any(isinstance(task, Informed) for task in tasks)
+        yield from map(cluster.result, in_order(submit, tasks, threads, learning=learning))
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from typing import Any
 
 from wedgecal.core.errors import WedgecalError
 from wedgecal.core.jit import thread_count
+from wedgecal.core.memory import reuse_freed_arrays
 from wedgecal.core.spool import load, store
 
 _MOST_PROCESSES = 4  # each takes a quarter of a gigabyte
@@ -41,12 +42,16 @@ def worth_starting(point_counts: Sequence[int], *, writes: bool) -> int:
     return 2 if writes and max(point_counts) <= _LARGEST_SHARE * total else 0
 
 
-def in_order(submit: Callable[[Any], Any], tasks: Sequence[Any], worker_count: int) -> Generator[Any, None, None]:
-    """Each task's future. Few are in flight, so that results do not pile up, and so that a task can learn from them."""
+def in_order(
+    submit: Callable[[Any], Any], tasks: Sequence[Any], worker_count: int, *, learning: bool = False
+) -> Generator[Any, None, None]:
+    """Each task's future. Few are in flight, or results would pile up; at first fewer, if they are `learning`."""
+    most = _IN_FLIGHT_EACH * worker_count
     futures: list[Any] = []
     try:
         for position in range(len(tasks)):
-            futures += map(submit, tasks[position + len(futures) : position + _IN_FLIGHT_EACH * worker_count])
+            in_flight = min(worker_count + 1 + position // 4, most) if learning else most
+            futures += map(submit, tasks[position + len(futures) : position + in_flight])
             yield futures.pop(0)
     finally:
         for future in futures:
@@ -62,8 +67,6 @@ def in_processes(
 
     threads = str(-(-thread_count() // count))
     environment = {"NUMBA_NUM_THREADS": threads, "RAYON_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": "1"}
-    # Without these, the GNU C library gives each file's arrays back to the system, and gets them anew for the next.
-    environment |= {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
     with tempfile.TemporaryDirectory(prefix="wedgecal-", ignore_cleanup_errors=True) as folder:
         store(work, path := Path(folder) / "work")
         starting = {"initializer": _start, "initargs": (path, os.getpid())}
@@ -92,6 +95,7 @@ def _start(path: Path, parent_id: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command answers Ctrl+C, and then stops the work in good order
     if os.getppid() == parent_id:
         threading.Thread(target=end_with_parent, daemon=True).start()
+    reuse_freed_arrays()
     _work.append(load(path))
 
 

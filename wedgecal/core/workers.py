@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from wedgecal.core.errors import InputError
+from wedgecal.core.memory import reuse_freed_arrays
 from wedgecal.version import __version__
 
 _ENDS_BYTES = 1 << 16  # with the size, a file's two ends tell it from another version, at no cost
@@ -52,6 +53,7 @@ class Parcel:
 
 
 def run_task(work: Callable[[Any, Callable[[float], None]], Any], task: Parcel) -> Any:
+    reuse_freed_arrays()
     return work(task.open(), lambda amount: None)
 
 
