@@ -15,7 +15,7 @@ from wedgecal.core.feedback import progress
 from wedgecal.core.folders import probe_in
 from wedgecal.core.memory import trim
 from wedgecal.core.processes import in_order, in_processes, worth_starting
-from wedgecal.core.workers import Parcel, require_same_view, run_task
+from wedgecal.core.workers import Parcel, load_module, require_same_view, run_task
 from wedgecal.version import __version__
 
 Advance = Callable[[float], None]
@@ -86,6 +86,7 @@ def _on_cluster(
     with _connected(scheduler) as cluster, probe_in(out.absolute()) if out else nullcontext() as probe:
         shared, threads = Parcel(work, probe), cluster.await_workers()
         cluster.require_same_view([shared, Parcel(tasks, probe)])
+        cluster.load_everywhere(getattr(work, "func", work).__module__)
         # What all tasks share travels once. As a task, not scattered data, it outlives the worker that holds it.
         opened = cluster.submit(shared.open)
 
@@ -151,11 +152,19 @@ class _Cluster:
     def require_same_view(self, parcels: Sequence[Parcel]) -> None:
         """On every worker, before any of them writes."""
         files = {name: mark for parcel in parcels for name, mark in parcel.files.items()}
+        check = partial(require_same_view, __version__, files, parcels[0].probe)
+        self._on_each_worker(check)
+
+    def load_everywhere(self, module: str) -> None:
+        """All at once. Otherwise the others would start to import it only when the first has finished."""
+        self._on_each_worker(partial(load_module, module))
+
+    def _on_each_worker(self, function: Callable[[], None]) -> None:
+        """A worker that dies now leaves its turn to another."""
         with self._asking():
             workers = list(self._ask(self.client.scheduler.ncores))
-        # A worker that dies now leaves its check to another.
-        check = partial(require_same_view, __version__, files, parcels[0].probe)
-        for future in [self.submit(Parcel(check, None).call, workers=[w], allow_other_workers=True) for w in workers]:
+        call = Parcel(function, None).call
+        for future in [self.submit(call, workers=[worker], allow_other_workers=True) for worker in workers]:
             self.result(future)
 
     def submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -7,6 +7,7 @@ import pickle
 import socket
 import time
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,10 @@ class Parcel:
 
     def call(self) -> Any:
         return self.open()()
+
+
+def load_module(name: str) -> None:
+    import_module(name)
 
 
 def run_task(work: Callable[[Any, Callable[[float], None]], Any], task: Parcel) -> Any:
