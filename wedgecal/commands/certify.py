@@ -26,8 +26,8 @@ def check_sample(
             yield sample.geometry.strip, as_points(sample, site_m)
 
     trim(sum(map(len, problem.samples)))
-    before = measure_points(placed(before=True), frame, control, block_m)
-    return before, measure_points(placed(before=False), frame, control, block_m)
+    after = measure_points(placed(before=False), frame, control, block_m)
+    return measure_points(placed(before=True), frame, control, block_m, like=after), after
 
 
 def summarise_checks(before: Accuracy, after: Accuracy) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -30,6 +30,8 @@ from wedgecal.lidar.accuracy.surveyed import Residual, measure_surveyed
 from wedgecal.lidar.accuracy.withheld import withheld_overlaps
 from wedgecal.lidar.flight.strips import Strip
 from wedgecal.lidar.points import Points
+
+PairSet = Set[tuple[int, int]]
 
 MOST_MAPPED = 30  # pairs, and strips, whose differences are kept for maps
 _PAIRS_AT_ONCE = 200  # bounds the memory of the differences that will not be mapped
@@ -85,12 +87,24 @@ def measure_points(
     frame: MapFrame,
     control: Control | None = None,
     block_m: float | None = None,
+    like: Accuracy | None = None,
 ) -> Accuracy:
-    """Measure points in memory, whose `xyz` are in site metres. `block_m` says that they may be blocks of that size."""
-    return measure(ground_in_memory(strips, block_m), frame, control, with_ranges=False)
+    """Measure points in memory, whose `xyz` are in site metres. `block_m` says that they may be blocks of that size.
+
+    The pairs that have maps in `like` get them here too.
+    """
+    wanted = {pair.strips for pair in like.pairs if len(pair.differences.keys)} if like else set()
+    return measure(ground_in_memory(strips, block_m), frame, control, with_ranges=False, also_mapped=wanted)
 
 
-def measure(ground: Ground, frame: MapFrame, control: Control | None, *, with_ranges: bool = True) -> Accuracy:
+def measure(
+    ground: Ground,
+    frame: MapFrame,
+    control: Control | None,
+    *,
+    with_ranges: bool = True,
+    also_mapped: PairSet = frozenset(),
+) -> Accuracy:
     grounds = {each.strip.number: each for each in sorted(ground.strips, key=lambda each: each.strip.number)}
     block_m = ground.block_m if ground.only_sample else math.inf
     overviews = map_threads(lambda each: each.overview(block_m), grounds.values())
@@ -122,7 +136,7 @@ def measure(ground: Ground, frame: MapFrame, control: Control | None, *, with_ra
         used_m |= {number: (cell_m, smooth[number].limit_m) for number in own}
         tasks = [(lines[n], smooth[n], grounds[n].sample if with_ranges else None, n in mapped) for n in own]
         strips += map_threads(lambda task: _measure_strip(*task), tasks)
-        pairs += _measure_pairs(smooth, set(own), lines, grounds, is_whole=not ground.spacing_m)
+        pairs += _measure_pairs(smooth, set(own), lines, grounds, also_mapped, is_whole=not ground.spacing_m)
 
     residuals = None
     if control is not None:
@@ -130,7 +144,7 @@ def measure(ground: Ground, frame: MapFrame, control: Control | None, *, with_ra
     spacing_m = ground.spacing_m if ground.only_sample or min(sizes_m.values()) < ground.cover_m else 0.0
     withheld = withheld_overlaps(ground, max(*sizes_m.values(), ground.cover_m))
     strips.sort(key=lambda each: each.number)
-    return Accuracy(frame, box, spacing_m, strips, _ranked(pairs), residuals, withheld)
+    return Accuracy(frame, box, spacing_m, strips, _ranked(pairs, also_mapped), residuals, withheld)
 
 
 def _cell_m(line: Line, ground: Ground) -> float:
@@ -159,6 +173,7 @@ def _measure_pairs(
     own: set[int],
     lines: Mapping[int, Line],
     grounds: Mapping[int, StripGround],
+    also_mapped: PairSet,
     *,
     is_whole: bool,
 ) -> list[Pair]:
@@ -206,7 +221,7 @@ def _measure_pairs(
     pairs: list[Pair] = []
     for start in range(0, len(touching), _PAIRS_AT_ONCE):
         found = map_threads(measure_pair, touching[start : start + _PAIRS_AT_ONCE])
-        pairs = _ranked(pairs + [pair for pair in found if pair])
+        pairs = _ranked(pairs + [pair for pair in found if pair], also_mapped)
     return pairs
 
 
@@ -214,11 +229,11 @@ def _box(xy_m: Floats) -> list[float]:
     return [*xy_m[:2].min(axis=1).tolist(), *xy_m[:2].max(axis=1).tolist()]
 
 
-def _ranked(pairs: list[Pair]) -> list[Pair]:
+def _ranked(pairs: list[Pair], also_mapped: PairSet) -> list[Pair]:
     """Most nearly perpendicular first, in steps of 5°, then by overlap. The first and the worst keep their maps."""
     pairs = sorted(pairs, key=lambda p: (-round((p.crossing_deg or 0) / 5), -p.differences.statistics.count, p.strips))
     worst = sorted(pairs, key=lambda pair: -pair.differences.statistics.rms)[: MOST_MAPPED // 3]
-    mapped = {pair.strips for pair in pairs[:MOST_MAPPED] + worst}
+    mapped = {pair.strips for pair in pairs[:MOST_MAPPED] + worst} | also_mapped
     return [
         pair
         if pair.strips in mapped or not len(pair.differences.keys)
